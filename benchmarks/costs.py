@@ -9,8 +9,8 @@ import numpy as np
 import remlbench
 from benchmarks.measure import Absent, Setting, Speed, converged, median_seconds, timed
 from benchmarks.populations import half_sibs
-from remlbench.estimators.charts import chart_on
 from remlbench.estimators.likelihood.surface import engine_for
+from remlbench.estimators.search.scales import chart_on
 
 
 def ai_iteration(setting: Setting) -> Speed:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from remlbench.simulate.export import write_replicate
-from remlbench.studies.replay import open_scenario
-from remlbench.studies.spec import load_study
+from remlbench.studies.plan.study import load_study
+from remlbench.studies.run.replay import open_scenario
 
 Table = dict[str, Any]
 

@@ -5,9 +5,9 @@ from unittest import mock
 import remlbench
 from benchmarks.measure import Load, Setting, converged, peak_memory, timed
 from benchmarks.populations import Table, beef_herd, half_sibs, livestock, write_files
-from remlbench.studies import runner
-from remlbench.studies.replay import open_scenario
-from remlbench.studies.schedule import Schedule
+from remlbench.studies.run import runner
+from remlbench.studies.run.replay import open_scenario
+from remlbench.studies.run.schedule import Schedule
 
 WORKERS = 2
 

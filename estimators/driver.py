@@ -1,30 +1,24 @@
-"""Running one estimator on one problem, and scoring its answer off the clock."""
+"""From a model file, or a problem, and an estimator's settings to a Fit."""
 
-import dataclasses
-import math
 import os
 import time
-import traceback
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from remlbench.estimators import clock, inference
+from remlbench.estimators.catalogue import ON_OUR_LIKELIHOOD, OWN_ENGINES
 from remlbench.estimators.fit import Fit
-from remlbench.estimators.protocol import Answer, PointAnswer, Problem, Unsupported
-from remlbench.estimators.registry import ON_OUR_LIKELIHOOD, OWN_ENGINES, options_for, resolve
+from remlbench.estimators.protocol import Problem
+from remlbench.estimators.registry import check_settings, options_for, resolve
+from remlbench.estimators.scoring import attempt
 from remlbench.estimators.settings import Settings
-from remlbench.model.data import ModelFile, load_model
+from remlbench.model.data import ModelFile
 from remlbench.model.design import Design
 from remlbench.model.errors import InputError, InputWarning, suggest
-from remlbench.model.records import read_records
-from remlbench.model.status import CONVERGED, STATUSES
-from remlbench.model.structures.parameters import is_semidefinite
-
-ANSWER_KEYS = [field.name for field in dataclasses.fields(Answer)]
+from remlbench.model.read.model_files import load_model
+from remlbench.model.read.records import read_records
 
 
 def fit(
@@ -38,7 +32,7 @@ def fit(
     `max_iterations`, `time_limit`, and the method's own options.
     """
     chosen = Settings.parse({"method": estimator, **settings})
-    chosen.check()
+    check_settings(chosen)
     file = load_model(model)
     spec = file.model.reduced(chosen.rank) if chosen.rank else file.model
     design = Design(read_records(file.data, spec), spec)
@@ -58,106 +52,16 @@ def estimate(
     label = label or (method if isinstance(method, str) else getattr(method, "__name__", "custom"))
     problem.start, problem.max_iterations = settings.start, settings.max_iterations
     problem.engine = settings.engine
-    began = None
-    try:
+
+    def ready() -> Callable[[], Any]:
         estimator = resolve(settings)
         options = options_for(estimator, settings)
         if isinstance(method, str) and method in ON_OUR_LIKELIHOOD:
             problem.prepare(OWN_ENGINES.get(method, settings.engine))
         problem.deadline = settings.time_limit and time.monotonic() + settings.time_limit
-        began = clock.now()
-        answer = estimator(problem, **options)
-        seconds = clock.now() - began
-        return _score(problem, _as_answer(answer), label, seconds)
-    except Unsupported as reason:
-        return Fit(label, "unsupported", problem, str(reason))
-    except (Exception, SystemExit) as error:
-        if strict and isinstance(error, InputError):
-            raise
-        message = "".join(traceback.format_exception_only(error)).strip()
-        message = str(error) if isinstance(error, InputError) else message
-        seconds = math.nan if began is None else clock.now() - began
-        return Fit(label, "failed", problem, message, seconds=seconds)
+        return lambda: estimator(problem, **options)
 
-
-def _as_answer(answer: Any) -> Answer:
-    if isinstance(answer, PointAnswer):
-        return answer
-    if isinstance(answer, Mapping):
-        if "estimates" not in answer and "status" not in answer:
-            answer = {"estimates": answer}
-        for key in answer.keys() - set(ANSWER_KEYS):
-            raise ValueError(
-                f"the answer has an unknown key '{key}'. {suggest(str(key), ANSWER_KEYS)}"
-            )
-        answer = Answer(**{key: value for key, value in answer.items() if value is not None})
-    if not isinstance(answer, Answer):
-        raise TypeError(f"an estimator returns a dict of estimates, not {type(answer).__name__}")
-    if answer.status not in STATUSES:
-        raise ValueError(
-            f"unknown status '{answer.status}'. {suggest(str(answer.status), STATUSES)}"
-        )
-    if answer.status in CONVERGED and not answer.estimates:
-        raise ValueError(f"the answer is '{answer.status}' but has no estimates")
-    return answer
-
-
-def _numbers(labelled: Mapping[str, Any]) -> dict[str, float]:
-    return {str(k): math.nan if v is None else float(v) for k, v in dict(labelled).items()}
-
-
-def _score(problem: Problem, answer: Answer, label: str, seconds: float) -> Fit:
-    result = Fit(
-        label,
-        answer.status,
-        problem,
-        str(answer.message),
-        claimed_loglik=math.nan if answer.loglik is None else float(answer.loglik),
-        iterations=None if answer.iterations is None else int(answer.iterations),
-        evaluations=None if answer.evaluations is None else int(answer.evaluations),
-        seconds=seconds,
-        out_of_space=bool(answer.out_of_space),
-        trace=answer.trace,
-        covariances=answer.covariances,
-        times=answer.times,
-    )
-    if isinstance(answer, PointAnswer):
-        point, edges = answer.point, answer.edges
-        if point is not None:
-            described = inference.describe(point, problem.moments.metrics)
-            result.estimates, result.se = described.estimates, described.se
-            result.unidentified = described.unidentified
-    else:
-        result.estimates, result.se = _numbers(answer.estimates), _numbers(answer.se)
-        point, edges = problem.point(result.estimates) if result.estimates else None, None
-        if point is not None:
-            edges = inference.edges_at(problem.design, point.state, problem.moments.metrics)
-            if not answer.covariances:
-                result.estimates = problem.design.quantities(point.state) | result.estimates
-        elif result.estimates and not answer.covariances:
-            _derive(problem.design, result)
-    if point is not None and edges is not None:
-        result.loglik, result.state, result.engine = (
-            point.loglik,
-            point.state,
-            point.likelihood.engine.name,
-        )
-        result.boundary, result.rank = edges.names, edges.ranks
-    return result
-
-
-def _derive(design: Design, result: Fit) -> None:
-    """Totals, correlations and heritabilities of covariances that are not a point of the model."""
-    labeller = design.report.labeller
-    if not any(label in result.estimates for label in design.labels):
-        first = next(iter(result.estimates))
-        raise ValueError(f"the model has no label '{first}'. {suggest(first, design.labels)}")
-    matrices = [labels.read(result.estimates) for labels in labeller.own.values()]
-    values = labeller.values([matrix[None] for matrix in matrices])[0].tolist()
-    pairs = zip(labeller.labels, values, strict=True)
-    result.estimates = {k: v for k, v in pairs if not math.isnan(v)} | result.estimates
-    whole = [matrix for matrix in matrices if np.isfinite(matrix).all()]
-    result.out_of_space |= not all(is_semidefinite(matrix, 1e-7) for matrix in whole)
+    return attempt(problem, ready, label, strict)
 
 
 def compare(fits: Sequence[Fit]) -> pd.DataFrame:

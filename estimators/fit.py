@@ -1,6 +1,5 @@
 """The result of one fit."""
 
-import importlib
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from remlbench.estimators.protocol import Problem
+from remlbench.model import display
 from remlbench.model.errors import InputError, suggest
 from remlbench.model.jet import Array
 from remlbench.model.structures.parameters import State
@@ -120,14 +120,14 @@ class Fit:
         return pd.Series(values, numbers, name="eigenvalue"), pd.DataFrame(vectors, names, numbers)
 
     def _repr_html_(self) -> str:
-        # Notebooks look for this method here, though reports lie in a layer above.
-        return importlib.import_module("remlbench.reports.of_fits").fit_html(self)
+        return display.html["fit"](self)
 
     @cached_property
     def _predictions(self) -> Any:
-        from remlbench.estimators.predictions import Predictions
+        from remlbench.estimators.inference.predictions import Predictions
 
-        return Predictions(self.problem, self._point_of_model())
+        problem, state = self.problem, self._point_of_model()
+        return Predictions(problem.design, problem.least_squares, problem.moments.metrics, state)
 
     def fixed_effects(self) -> pd.DataFrame:
         """Generalised least-squares estimates under treatment coding, with standard errors."""

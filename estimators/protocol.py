@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from remlbench.estimators import inference
+from remlbench.estimators.inference.edges import Edges
+from remlbench.estimators.inference.standard_errors import describe
 from remlbench.estimators.likelihood.surface import LeastSquares, Likelihood, Point, engine_for
-from remlbench.estimators.moments import Moments
-from remlbench.estimators.starts import Start
+from remlbench.estimators.starts.choice import Start
+from remlbench.estimators.starts.moments import Moments
 from remlbench.model.design import Design
 from remlbench.model.errors import InputError
 from remlbench.model.jet import Array
-from remlbench.model.labelled import exact_state
+from remlbench.model.labels.to_state import exact_state
 from remlbench.model.spec import Model
 
 
@@ -85,7 +86,7 @@ class Problem:
 
     def point(self, estimates: Mapping[str, float]) -> Point | None:
         try:
-            state = exact_state(self.design, estimates)
+            state = exact_state(self.design.report, estimates)
             return None if state is None else self.likelihood.at(state)
         except InputError:  # an estimator may serve a model that is beyond the engines' limits
             return None
@@ -98,7 +99,7 @@ class Problem:
     def standard_errors(self, estimates: Mapping[str, float]) -> dict[str, float]:
         """From the average information at the estimates; empty where `loglik` is NaN."""
         point = self.point(estimates)
-        return {} if point is None else inference.describe(point, self.moments.metrics).se
+        return {} if point is None else describe(point, self.moments.metrics).se
 
 
 @dataclass
@@ -125,7 +126,7 @@ class PointAnswer(Answer):
     """The answer of an algorithm on our own likelihood, which the driver labels off the clock."""
 
     point: Point | None = None
-    edges: inference.Edges | None = None
+    edges: Edges | None = None
 
 
 Estimator = Callable[..., Answer | Mapping[str, Any]]

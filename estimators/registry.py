@@ -4,59 +4,50 @@ import functools
 import importlib
 import inspect
 import typing
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
+from remlbench.estimators.catalogue import BUILT_IN
+from remlbench.estimators.plugins import functions
+from remlbench.estimators.plugins.entry_points import installed
+from remlbench.estimators.plugins.programs import program
+from remlbench.estimators.protocol import Estimator
+from remlbench.estimators.settings import Settings
 from remlbench.model.errors import InputError, suggest
 from remlbench.model.schema import explain
 
-if TYPE_CHECKING:
-    from remlbench.estimators.protocol import Estimator
-    from remlbench.estimators.settings import Settings
-
-BUILT_IN = {
-    "auto": ("auto.estimator", "the default: finds the maximum, on a boundary too, and checks it"),
-    "variogram": ("variogram.estimator", "sums of squares and products (Jaffrézic et al. 2002)"),
-    "df": ("df", "derivative-free REML by Nelder-Mead or Powell (Meyer 1994)"),
-    "nr": ("nr", "Newton-Raphson with the exact Hessian (Meyer 1994)"),
-    "ai": ("ai", "average information with step halving (Meyer 2001)"),
-    "pc": ("pc", "genetic principal components (Meyer and Kirkpatrick 2005)"),
-    "fisher": ("fisher", "scoring, with the expected information"),
-    "em": ("em", "the EM algorithm, for unstructured and diagonal matrices"),
-    "pxem": ("pxem", "parameter-expanded EM, also at reduced rank"),
-    "pooled": ("pooled", "all bivariate fits, pooled by iterative summing"),
-}
-ON_OUR_LIKELIHOOD = ("auto", "df", "nr", "ai", "pc", "fisher", "em", "pxem")
-"""Their engine is built before the clock starts."""
-OWN_ENGINES = {"pxem": "unabsorbed"}
-
 
 @functools.cache
-def _built_in(name: str) -> "Estimator":
-    return getattr(importlib.import_module(f"remlbench.estimators.{BUILT_IN[name][0]}"), name)
+def _built_in(name: str) -> Estimator:
+    """The function of that name in methods/NAME.py, or in the `estimator.py` of such a folder."""
+    module = importlib.import_module(f"remlbench.estimators.methods.{name}")
+    if hasattr(module, "__path__"):
+        module = importlib.import_module(f"{module.__name__}.estimator")
+    return getattr(module, name)
 
 
-def resolve(settings: "Settings") -> "Estimator":
+def resolve(settings: Settings) -> Estimator:
     method = settings.method
     if settings.command:
-        from remlbench.estimators.command import program
-
         return program(settings.command)
     if not isinstance(method, str):
         return method
     if method in BUILT_IN:
         return _built_in(method)
-    from remlbench.estimators import plugins
-
-    if ":" not in method and method not in (installed := plugins.installed()):
+    if ":" not in method and method not in installed():
         raise InputError(
-            f"unknown estimator '{method}'. {suggest(method, [*BUILT_IN, *installed])}"
+            f"unknown estimator '{method}'. {suggest(method, [*BUILT_IN, *installed()])}"
         )
-    return plugins.load(method)
+    return functions.load(method)
 
 
-def options_for(estimator: "Estimator", settings: "Settings") -> dict[str, Any]:
+def check_settings(settings: Settings) -> None:
+    """Find the method and validate its options, or raise InputError."""
+    options_for(resolve(settings), settings)
+
+
+def options_for(estimator: Estimator, settings: Settings) -> dict[str, Any]:
     """The method's own options, checked against its signature."""
     given = settings.model_extra
     if not given:
@@ -78,7 +69,7 @@ def options_for(estimator: "Estimator", settings: "Settings") -> dict[str, Any]:
 
 
 @functools.lru_cache(maxsize=256)
-def _adapter(estimator: "Estimator", key: str) -> TypeAdapter[Any] | None:
+def _adapter(estimator: Estimator, key: str) -> TypeAdapter[Any] | None:
     try:
         return TypeAdapter(typing.get_type_hints(estimator, include_extras=True)[key])
     except (KeyError, NameError, TypeError, PydanticUserError):

@@ -36,9 +36,3 @@ class Settings(Spec):
             flat.update({f"{label}.{key}" if key else label: number for key, number in inner})
         # The estimates of an earlier fit make a start, though some of them do not exist.
         return {k: v for k, v in flat.items() if v is not None and v == v and v not in (inf, -inf)}
-
-    def check(self) -> None:
-        """Find the method and validate its options, or raise InputError."""
-        from remlbench.estimators.registry import options_for, resolve
-
-        options_for(resolve(self), self)

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from remlbench.model.design import Design
 from remlbench.model.errors import InputError
 from remlbench.model.jet import Array
+from remlbench.model.observations import Observations
 from remlbench.model.structures.parameters import State
 from remlbench.model.structures.structure import Pairs
 from remlbench.model.term import BoundTerm
@@ -23,15 +23,15 @@ class Blocks:
     the cost does not depend on the number of distinct times (Meyer 2001, eq. 4).
     """
 
-    def __init__(self, design: Design, names: Sequence[str], by_subject: bool = False) -> None:
-        self.terms = [design.terms[name] for name in names]
+    def __init__(self, terms: Sequence[BoundTerm], by_subject: bool = False) -> None:
+        self.terms, observations = list(terms), terms[0].observations
         by_row = not by_subject and all(term.by_row for term in self.terms)
-        owner = design.row if by_row else design.subject
-        self.start = np.append(np.flatnonzero(np.diff(owner, prepend=-1)), design.n)
+        owner = observations.row if by_row else observations.subject
+        self.start = np.append(np.flatnonzero(np.diff(owner, prepend=-1)), observations.n)
         sizes = np.diff(self.start)
         block = np.repeat(np.arange(len(sizes)), sizes)
         _, example, self.pattern = np.unique(
-            self._signatures(design, block), return_index=True, return_inverse=True
+            self._signatures(observations, block), return_index=True, return_inverse=True
         )
         self.sizes = sizes[example]
         self.counts = np.bincount(self.pattern)
@@ -50,15 +50,15 @@ class Blocks:
         for term in self.terms:
             self.pairs[term.name], self.maps[term.name] = entry_map(term, first + i, first + j)
 
-    def _signatures(self, design: Design, block: Array) -> Array:
+    def _signatures(self, observations: Observations, block: Array) -> Array:
         """A 64-bit hash of all that a block's matrix depends on."""
         first = self.start[block]
-        features = [np.arange(design.n) - first]
+        features = [np.arange(observations.n) - first]
         for term in self.terms:
             features += [term.effects[:, 0], *np.ascontiguousarray(term.loadings.T).view(np.int64)]
             if term.by_row:
                 features.append(term.levels[0] - term.levels[0, first])
-        mixed = np.zeros(design.n, dtype=np.uint64)
+        mixed = np.zeros(observations.n, dtype=np.uint64)
         for feature in features:
             mixed += feature.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
             for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):

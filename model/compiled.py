@@ -13,6 +13,8 @@ import numba
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 
+from remlbench.model.kernel_cache import KernelCache
+
 _kernels: set[Callable[..., Any]] = set()
 
 
@@ -32,13 +34,13 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
 def _enable_cache(dispatcher: Any) -> bool:
     """Numba tries the package's folder, then the home folder; we add the temporary one."""
     with contextlib.suppress(RuntimeError):
-        dispatcher.enable_caching()
+        dispatcher._cache = KernelCache(dispatcher.py_func)
         return True
     config: Any = numba.config
     configured = config.CACHE_DIR
     try:
         config.CACHE_DIR = str(_private_folder())
-        dispatcher.enable_caching()
+        dispatcher._cache = KernelCache(dispatcher.py_func)
     except (RuntimeError, OSError):
         return False
     finally:

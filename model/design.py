@@ -5,13 +5,12 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from remlbench.model.errors import InputError
-from remlbench.model.fixed import FixedEffects, fixed_effects
+from remlbench.model.fixed.matrix import FixedEffects, fixed_effects
 from remlbench.model.jet import Array
-from remlbench.model.labels import point_names
-from remlbench.model.quantities import Quantities, TermView
+from remlbench.model.labels.quantities import Quantities, TermView
+from remlbench.model.observations import Observations
 from remlbench.model.records import Records
 from remlbench.model.spec import Model
 from remlbench.model.structures.antedependence import positions
@@ -24,31 +23,15 @@ MOST_REPORTED_TIMES = 20
 GRID_POINTS = 11
 
 
-class Design:
-    """Observation i is trait `trait[i]` in row `row[i]` of the records; rows stay in order."""
+class Design(Observations):
+    """The observations, with each term of the model bound to them."""
 
     def __init__(self, records: Records, model: Model) -> None:
-        self.records, self.model, self.traits = records, model, model.traits
-        frame = records.frame
-        self.row, self.trait = np.nonzero(~np.isnan(self.recorded_values()))
-        self.n = len(self.row)
-        for index, trait in enumerate(self.traits):
-            if not (self.trait == index).any():
-                raise InputError(f"the trait '{trait}' has no records")
-        self.subject: Array = pd.factorize(frame[records.subject].array[self.row])[0]
-        self.time: Array | None = None
-        self.times, self.occasion = np.zeros(0), np.zeros(self.n, dtype=int)
-        if records.time is not None:
-            self.time = frame[records.time].to_numpy(float)[self.row]
-            self.times, self.occasion = np.unique(self.time, return_inverse=True)
-        elif model.report_at:
-            raise InputError("'report_at' needs the 'time' column in [data]")
-        self.weights: Array | None = None
-        if model.weights is not None:
-            self.weights = frame[model.weights].to_numpy(float)[self.row]
-            if not (self.weights > 0).all():
-                raise InputError(f"the weights in '{model.weights}' must all be above zero")
-        self.terms = {name: BoundTerm(name, spec, self) for name, spec in model.terms.items()}
+        super().__init__(records, model)
+        self.terms: dict[str, BoundTerm] = {}
+        previous = None
+        for name, spec in model.terms.items():
+            self.terms[name] = previous = BoundTerm(name, spec, self, previous)
         self._refuse_repeated_times()
         self.cache: dict[Hashable, Any] = {}
 
@@ -73,14 +56,6 @@ class Design:
             self.cache[key] = build()
         return self.cache[key]
 
-    def recorded_values(self) -> Array:
-        frame = self.records.frame
-        return np.column_stack([frame[trait].to_numpy(float) for trait in self.traits])
-
-    def response(self, values: Array | None = None) -> Array:
-        """y, from a table of rows by traits; by default the records' own."""
-        return (self.recorded_values() if values is None else values)[self.row, self.trait]
-
     @cached_property
     def fixed(self) -> FixedEffects:
         return fixed_effects(
@@ -99,9 +74,7 @@ class Design:
     @cached_property
     def slices(self) -> dict[str, slice]:
         """Where each term's blocks lie in a state."""
-        sizes = [len(term.structure.blocks) for term in self.terms.values()]
-        ends = np.cumsum(sizes).tolist()
-        return {n: slice(e - s, e) for n, s, e in zip(self.terms, sizes, ends, strict=True)}
+        return {name: term.place for name, term in self.terms.items()}
 
     @cached_property
     def parameter_count(self) -> int:
@@ -120,9 +93,6 @@ class Design:
             for term in self.terms.values()
             for value in term.given(fallback and term.values(fallback))
         ]
-
-    def point_names(self, columns: list[str], times: Array | None) -> list[str]:
-        return point_names(columns, self.traits, times)
 
     @cached_property
     def report_times(self) -> Array:
@@ -144,7 +114,7 @@ class Design:
 
     @cached_property
     def report(self) -> Quantities:
-        return Quantities(self)
+        return Quantities(self, self.terms, self.report_times)
 
     @property
     def labels(self) -> list[str]:

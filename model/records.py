@@ -1,13 +1,11 @@
-"""The records that a model is fitted to, and reading them with their pedigree."""
+"""The records that a model is fitted to, with their pedigree."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from remlbench.model.data import Data
-from remlbench.model.pedigree import Pedigree
-from remlbench.model.spec import Model
+from remlbench.model.relationships.pedigree import Pedigree
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,15 +37,3 @@ class Records:
                 line += "none inbred"
             lines.append(line)
         return "\n".join([*lines, *self.notes])
-
-
-def read_records(data: Data, model: Model, responses: bool = True) -> Records:
-    """Read the columns that `model` needs, and the pedigree.
-
-    With `responses=False` only the layout matters: a response that the file lacks counts as
-    recorded in every row, and the values of the others are not judged.
-    """
-    from remlbench.model.read.assemble import assemble
-
-    frame, subject, pedigree, notes = assemble(data, model, responses)
-    return Records(frame, subject, data.time, pedigree, tuple(notes))

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,8 @@ from scipy.linalg import block_diag
 
 from remlbench.model.errors import InputError, suggest
 from remlbench.model.jet import Array
-from remlbench.model.pedigree import Pedigree
+from remlbench.model.observations import Observations
+from remlbench.model.relationships.pedigree import Pedigree
 from remlbench.model.spec import Term
 from remlbench.model.structures import matrices, values
 from remlbench.model.structures.bases import Regression
@@ -21,9 +21,6 @@ from remlbench.model.structures.parameters import State
 from remlbench.model.structures.process import Process
 from remlbench.model.structures.structure import Pairs, Points, Structure
 from remlbench.model.structures.variances import Shape
-
-if TYPE_CHECKING:
-    from remlbench.model.design import Design
 
 MOST_EFFECTS = 500
 """Effects for each level, where they are equations or rows of an unstructured matrix."""
@@ -35,9 +32,12 @@ class BoundTerm:
     Observation i takes Σ loadings[i, w] · effect[slot, effects[i, w]] from its level in each slot.
     """
 
-    def __init__(self, name: str, spec: Term, design: "Design") -> None:
-        self.name, self.spec, self.design = name, spec, design
-        records = design.records
+    def __init__(
+        self, name: str, spec: Term, observations: Observations, previous: "BoundTerm | None"
+    ) -> None:
+        self.name, self.spec, self.observations = name, spec, observations
+        self._previous = previous
+        records = observations.records
         self.is_residual = name == "residual"
         self.columns = spec.columns(records.subject)
         self.slots = len(self.columns)
@@ -49,13 +49,13 @@ class BoundTerm:
         )
         self.is_process = bool(spec.correlation or spec.variance)
         with self.named_errors():
-            if design.time is None and (spec.basis or spec.correlation):
+            if observations.time is None and (spec.basis or spec.correlation):
                 raise InputError("a 'basis' or 'correlation' needs the 'time' column in [data]")
             if spec.variance and not self.over:
                 raise InputError("a variance function needs 'over', or the 'time' column in [data]")
             self.regression = None
             if spec.basis not in (None, "times"):
-                self.regression = Regression(spec, design.times)
+                self.regression = Regression(spec, observations.times)
             self._find_levels()
             self._find_effects()
         self.k = self.slots * self.width
@@ -69,30 +69,30 @@ class BoundTerm:
             raise InputError(f"{where}: {error}") from None
 
     def _column(self, name: str) -> pd.Series:
-        frame = self.design.records.frame
+        frame = self.observations.records.frame
         if name not in frame:
             raise InputError(f"the records have no column '{name}'. {suggest(name, frame)}")
         return frame[name]
 
     def _find_levels(self) -> None:
-        design = self.design
+        observations = self.observations
         self.pedigree: Pedigree | None = None
         if self.by_row:
-            rows, codes = np.unique(design.row, return_inverse=True)
+            rows, codes = np.unique(observations.row, return_inverse=True)
             self.levels, self.level_ids = codes[None], rows
         else:
             columns = [self._column(name) for name in self.columns]
             if self.slots == 1:
-                codes, labels = pd.factorize(columns[0].array[design.row])
+                codes, labels = pd.factorize(columns[0].array[observations.row])
             else:
-                stacked = [column.to_numpy(dtype=object)[design.row] for column in columns]
+                stacked = [column.to_numpy(dtype=object)[observations.row] for column in columns]
                 codes, labels = pd.factorize(np.concatenate(stacked))
             self.levels = codes.reshape(self.slots, -1)
             self.level_ids = np.asarray(labels, dtype=object)
         if not len(self.level_ids):
             raise InputError(f"no record has a level in '{self.columns[0]}'")
         if self.spec.pedigree:
-            self._relate(design.records.pedigree)
+            self._relate(observations.records.pedigree)
         self.n_levels = len(self.level_ids)
 
     def _relate(self, pedigree: Pedigree | None) -> None:
@@ -106,23 +106,25 @@ class BoundTerm:
         self.level_ids = self.pedigree.ids
 
     def _find_effects(self) -> None:
-        design, traits = self.design, len(self.design.traits)
-        self.loadings = np.ones((design.n, 1))
+        observations, traits = self.observations, len(self.observations.traits)
+        self.loadings = np.ones((observations.n, 1))
         time = over = None
         if self.regression:
             order = self.regression.order
-            self.loadings = self.regression(design.times)[design.occasion]
-            self.effects = design.trait[:, None] * order + np.arange(order)
+            self.loadings = self.regression(observations.times)[observations.occasion]
+            self.effects = observations.trait[:, None] * order + np.arange(order)
             row = np.arange(traits * order)
         elif self.spec.basis:
-            self.effects = (design.trait * len(design.times) + design.occasion)[:, None]
-            row = np.arange(traits * len(design.times))
+            self.effects = (observations.trait * len(observations.times) + observations.occasion)[
+                :, None
+            ]
+            row = np.arange(traits * len(observations.times))
         elif self.is_process:
             row, time, over = self._find_points()
         else:
-            self.effects, row = design.trait[:, None], np.arange(traits)
-        if self.is_residual and design.weights is not None:
-            self.loadings = self.loadings / np.sqrt(design.weights)[:, None]
+            self.effects, row = observations.trait[:, None], np.arange(traits)
+        if self.is_residual and observations.weights is not None:
+            self.loadings = self.loadings / np.sqrt(observations.weights)[:, None]
         self.width = len(row)
         per_slot = traits if self.is_process else self.width
         blank = np.zeros(self.width)
@@ -134,27 +136,35 @@ class BoundTerm:
 
     def _find_points(self) -> tuple[Array, Array | None, Array | None]:
         """One effect for each recorded combination of trait, time and covariate."""
-        design = self.design
-        key, x = design.trait, None
+        observations = self.observations
+        key, x = observations.trait, None
         if self.spec.correlation:
-            key = key * len(design.times) + design.occasion
+            key = key * len(observations.times) + observations.occasion
         if self.over:
-            x = pd.to_numeric(self._column(self.over), errors="coerce").to_numpy(float)[design.row]
+            x = pd.to_numeric(self._column(self.over), errors="coerce").to_numpy(float)[
+                observations.row
+            ]
             if not np.isfinite(x).all():
                 raise InputError(f"the column '{self.over}' needs a number for every record")
             distinct, code = np.unique(x, return_inverse=True)
             key = key * len(distinct) + code
         _, first, effects = np.unique(key, return_index=True, return_inverse=True)
         self.effects = effects[:, None]
-        time = design.time[first] if design.time is not None and self.spec.correlation else None
-        return design.trait[first], time, None if x is None else x[first]
+        time = (
+            observations.time[first]
+            if observations.time is not None and self.spec.correlation
+            else None
+        )
+        return observations.trait[first], time, None if x is None else x[first]
 
     @cached_property
     def rows(self) -> list[str]:
         """The names of the rows of B, as labels and `hold` spell them."""
         if self.regression:
             return [str(i + 1) for i in range(self.k)]
-        return self.design.point_names(self.columns, self.design.times if self.spec.basis else None)
+        return self.observations.point_names(
+            self.columns, self.observations.times if self.spec.basis else None
+        )
 
     def require_few_effects(self) -> None:
         if self.k > MOST_EFFECTS:
@@ -186,12 +196,12 @@ class BoundTerm:
             return self._build_structure()
 
     def _build_structure(self) -> Structure:
-        spec, design, size = self.spec, self.design, len(self.rows)
+        spec, observations, size = self.spec, self.observations, len(self.rows)
         shapes, process = [], None
-        if self.regression and self.regression.order > len(design.times):
+        if self.regression and self.regression.order > len(observations.times):
             raise InputError(
                 f"a basis of order {spec.order} needs as many distinct times, "
-                f"and there are {len(design.times)}; lower 'order'"
+                f"and there are {len(observations.times)}; lower 'order'"
             )
         if spec.variance:
             # A residual variance must stay far enough from zero to be divided by.
@@ -201,12 +211,12 @@ class BoundTerm:
                 x = np.unique(self.points.over[self.points.row == row])
                 shapes.append(Shape(name, spec.variance, x, margin))
         if spec.correlation:
-            together = len(design.times)
+            together = len(observations.times)
             if self.within_subject:
-                seen = np.unique(design.subject * together + design.occasion)
+                seen = np.unique(observations.subject * together + observations.occasion)
                 together = int(np.bincount(seen // together).max())
             process = Process(
-                self.name, spec, Axis(design.times, together, spec.order or 1, spec.hold)
+                self.name, spec, Axis(observations.times, together, spec.order or 1, spec.hold)
             )
         given = values.read_given(spec, self.rows, shapes, bool(self.informed.all()))
         if given.matrix is not None:
@@ -250,9 +260,14 @@ class BoundTerm:
         with self.named_errors():
             return values.assign(structure, self._given, fallback)
 
+    @cached_property
+    def place(self) -> slice:
+        """Where this term's blocks lie in a state of the whole model."""
+        start = self._previous.place.stop if self._previous else 0
+        return slice(start, start + len(self.structure.blocks))
+
     def values(self, state: State) -> State:
-        """This term's part of the design's state."""
-        return state[self.design.slices[self.name]]
+        return state[self.place]
 
     @cached_property
     def all_pairs(self) -> Pairs:
@@ -275,7 +290,7 @@ class BoundTerm:
         columns = first[:, None] + self.effects[obs]
         return sparse.csr_array(
             (self.loadings[obs].ravel(), (np.repeat(obs, columns.shape[1]), columns.ravel())),
-            shape=(self.design.n, self.n_levels * self.k),
+            shape=(self.observations.n, self.n_levels * self.k),
         )
 
     @cached_property

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import tomli_w
 
-from remlbench.model.formula import parse
+from remlbench.model.fixed.formula import parse
 from remlbench.model.output import write_csv, write_text
 from remlbench.model.records import Records
 from remlbench.model.spec import Model

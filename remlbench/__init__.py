@@ -7,6 +7,8 @@ at once.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from remlbench import notebook as notebook
+
 if TYPE_CHECKING:
     from remlbench.api import run
     from remlbench.estimators.driver import compare, fit
@@ -15,33 +17,34 @@ if TYPE_CHECKING:
     from remlbench.model.data import Data, ModelFile
     from remlbench.model.errors import InputError, InputWarning
     from remlbench.model.spec import Model, Term, Variance
-    from remlbench.studies.gate import GateFailure, check
-    from remlbench.studies.replay import replay
-    from remlbench.studies.spec import Study, load_study
-    from remlbench.studies.store import open_results
-    from remlbench.studies.summary import summarise
+    from remlbench.studies.gate.enforce import check
+    from remlbench.studies.gate.verdict import GateFailure
+    from remlbench.studies.measures.summary import summarise
+    from remlbench.studies.plan.study import Study, load_study
+    from remlbench.studies.run.replay import replay
+    from remlbench.studies.store.folder import open_results
 
 _HOMES = {
     "Data": "model.data",
     "Fit": "estimators.fit",
-    "GateFailure": "studies.gate",
+    "GateFailure": "studies.gate.verdict",
     "InputError": "model.errors",
     "InputWarning": "model.errors",
     "Model": "model.spec",
     "ModelFile": "model.data",
     "Problem": "estimators.protocol",
-    "Study": "studies.spec",
+    "Study": "studies.plan.study",
     "Term": "model.spec",
     "Unsupported": "estimators.protocol",
     "Variance": "model.spec",
-    "check": "studies.gate",
+    "check": "studies.gate.enforce",
     "compare": "estimators.driver",
     "fit": "estimators.driver",
-    "load_study": "studies.spec",
-    "open_results": "studies.store",
-    "replay": "studies.replay",
+    "load_study": "studies.plan.study",
+    "open_results": "studies.store.folder",
+    "replay": "studies.run.replay",
     "run": "api",
-    "summarise": "studies.summary",
+    "summarise": "studies.measures.summary",
 }
 __all__ = [
     "Data",

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from remlbench.studies import runner
-from remlbench.studies.spec import StudySource
+from remlbench.studies.plan.study import StudySource
+from remlbench.studies.run import runner
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -1,13 +1,15 @@
 """Reports, and the plots and tables in them. The names in `__all__` are the public interface."""
 
-from remlbench.reports.fits import comparison_table, estimate_table
-from remlbench.reports.of_fits import fit_html as fit_html  # for Fit._repr_html_
-from remlbench.reports.of_fits import fit_report
-from remlbench.reports.of_study import study_report
-from remlbench.reports.page import Report
+from remlbench.reports.pages.document import Report
+from remlbench.reports.pages.fit import fit_report
+from remlbench.reports.pages.study import study_report
 from remlbench.reports.plots.accuracy import plot_bias, plot_coverage, plot_distributions
 from remlbench.reports.plots.algorithms import plot_outcomes, plot_profiles, plot_traces
-from remlbench.reports.plots.curves import plot_correlations, plot_eigen, plot_functions
+from remlbench.reports.plots.covariance_functions import (
+    plot_correlations,
+    plot_eigen,
+    plot_functions,
+)
 from remlbench.reports.plots.fitted import (
     plot_fit_correlations,
     plot_fit_eigen,
@@ -16,8 +18,9 @@ from remlbench.reports.plots.fitted import (
 )
 from remlbench.reports.plots.trends import plot_trends
 from remlbench.reports.plots.variogram import plot_variogram
-from remlbench.reports.table import Table
-from remlbench.reports.tables import loss_table, measure_table, outcome_table
+from remlbench.reports.tables.estimates import comparison_table, estimate_table
+from remlbench.reports.tables.formats import Table
+from remlbench.reports.tables.measures import loss_table, measure_table, outcome_table
 
 __all__ = [
     "Report",

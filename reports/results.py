@@ -11,11 +11,17 @@ import xarray as xr
 
 from remlbench.model.errors import InputError, suggest
 from remlbench.model.status import CONVERGED
-from remlbench.reports.labels import MOST_KEY_PARAMETERS, key_parameters
-from remlbench.studies.measures.fits import NOT_MAXIMISERS, Fits, choice_rate, cost_measures
+from remlbench.reports.parameters import MOST_KEY_PARAMETERS, key_parameters
+from remlbench.studies.measures.outcomes import (
+    NOT_MAXIMISERS,
+    ScenarioFits,
+    choice_rate,
+    cost_measures,
+)
 from remlbench.studies.measures.sampling import sampling_measures
 from remlbench.studies.measures.statistics import Measure, only, rate
-from remlbench.studies.store import open_results
+from remlbench.studies.measures.summary import require_results
+from remlbench.studies.store.folder import open_results
 
 Source: TypeAlias = "xr.Dataset | str | os.PathLike[str] | Results"
 Names: TypeAlias = str | Sequence[str] | None
@@ -32,14 +38,7 @@ class Results:
     """Arrays are estimator × scenario × replicate, and measures estimator × scenario."""
 
     def __init__(self, dataset: xr.Dataset, estimators: Names = None) -> None:
-        needed = ("estimate", "se", "truth", "status")
-        if not isinstance(dataset, xr.Dataset) or any(name not in dataset for name in needed):
-            raise InputError(
-                "Give a study's results: the Dataset that `run` returns, or its folder."
-            )
-        for dim in DIMENSIONS:
-            if not dataset.sizes.get(dim):
-                raise InputError(f"The results need the dimension '{dim}': select with a list.")
+        require_results(dataset)
         everyone = [str(label) for label in dataset["estimator"].to_numpy()]
         self.estimators = everyone if estimators is None else chosen(estimators, everyone)
         self.places = [everyone.index(label) for label in self.estimators]
@@ -190,10 +189,10 @@ class Results:
         return self.read("status")
 
     @cached_property
-    def _fits(self) -> list[Fits]:
+    def _fits(self) -> list[ScenarioFits]:
         narrow = self.dataset.drop_dims(["parameter", "step"], errors="ignore")
         narrow = narrow.drop_vars(list(narrow.coords))
-        return [Fits(narrow.isel(scenario=s)) for s in range(len(self.names))]
+        return [ScenarioFits(narrow.isel(scenario=s)) for s in range(len(self.names))]
 
     @cached_property
     def _events(self) -> dict[str, Any]:

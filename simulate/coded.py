@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from remlbench.model.coding import is_factor
-from remlbench.model.formula import formulas, parse
+from remlbench.model.fixed.coding import is_factor
+from remlbench.model.fixed.formula import formulas, parse
 from remlbench.model.output import atomic, write_csv, write_text
 from remlbench.model.records import Records
 from remlbench.model.spec import Model

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from remlbench.model.errors import InputError, suggest
-from remlbench.model.expression import Variable
-from remlbench.model.formula import parse
+from remlbench.model.fixed.expression import Variable
+from remlbench.model.fixed.formula import parse
 from remlbench.model.spec import Numbers
 from remlbench.simulate.layout import level_text
 from remlbench.simulate.spec import Effect, Truth

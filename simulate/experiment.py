@@ -7,8 +7,8 @@ import pandas as pd
 
 from remlbench.model.design import Design
 from remlbench.model.errors import InputError, suggest
-from remlbench.model.pedigree import Pedigree
 from remlbench.model.records import Records
+from remlbench.model.relationships.pedigree import Pedigree
 from remlbench.model.spec import Model
 from remlbench.simulate.effects import true_means
 from remlbench.simulate.gaps import Culler, kept_at_random

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from remlbench.model.errors import InputError, suggest
-from remlbench.model.pedigree import Pedigree
 from remlbench.model.records import Records
+from remlbench.model.relationships.pedigree import Pedigree
 from remlbench.simulate.counts import check_size, draw_counts, rank_within
 from remlbench.simulate.gaps import trait_index
 from remlbench.simulate.pedigrees import MatingPlan, RandomMating

@@ -8,7 +8,7 @@ import numpy as np
 
 from remlbench.model.data import Data
 from remlbench.model.errors import InputError, suggest
-from remlbench.model.formula import formulas, parse
+from remlbench.model.fixed.formula import formulas, parse
 from remlbench.model.spec import Model, Term
 from remlbench.simulate.effects import variable_of
 from remlbench.simulate.spec import SUBJECT, TIME, DesignSpec, Truth

@@ -5,9 +5,9 @@ import pandas as pd
 import pyarrow as pa
 
 from remlbench.model.errors import InputError
-from remlbench.model.pedigree import Pedigree
-from remlbench.model.read.labels import Labels
+from remlbench.model.read.levels import Levels
 from remlbench.model.read.pedigrees import Lineage
+from remlbench.model.relationships.pedigree import Pedigree
 from remlbench.simulate.spec import DesignSpec, Parents
 
 
@@ -37,7 +37,7 @@ def as_read(pedigree: Pedigree) -> Pedigree:
 
 def parent_column(pedigree: Pedigree, role: str, animal: np.ndarray) -> pd.Categorical:
     """The sires or the dams of these animals, likewise as they would be read."""
-    return Labels(getattr(pedigree, role), _names(pedigree)).take(animal).sorted().categorical()
+    return Levels(getattr(pedigree, role), _names(pedigree)).take(animal).sorted().categorical()
 
 
 def _names(pedigree: Pedigree) -> pa.Array:

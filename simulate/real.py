@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from remlbench.model.data import Data
-from remlbench.model.formula import formulas, parse
-from remlbench.model.pedigree import Pedigree
-from remlbench.model.records import Records, read_records
+from remlbench.model.fixed.formula import formulas, parse
+from remlbench.model.read.records import read_records
+from remlbench.model.records import Records
+from remlbench.model.relationships.pedigree import Pedigree
 from remlbench.model.spec import Model
 from remlbench.simulate.layout import PARENTS, Layout
 from remlbench.simulate.models import true_formula

@@ -48,7 +48,7 @@ def deviates(shape: Residuals, size: tuple[int, ...], rng: np.random.Generator) 
 def sampler(term: BoundTerm, state: State, residuals: Residuals) -> Sampler:
     """A function that draws what `term` adds to each observation of its design."""
     shape = residuals if term.is_residual else Residuals()
-    shared_times = term.k <= MOST_EFFECTS and term.n_levels * term.k <= 4 * term.design.n
+    shared_times = term.k <= MOST_EFFECTS and term.n_levels * term.k <= 4 * term.observations.n
     if term.is_process and term.within_subject and (term.by_row or not shared_times):
         return _by_blocks(term, state, shape)
     try:
@@ -79,7 +79,7 @@ def _term_root(term: BoundTerm, covariance: np.ndarray) -> np.ndarray:
 
 def _by_blocks(term: BoundTerm, state: State, shape: Residuals) -> Sampler:
     """A process is evaluated only at each subject's own times, however many there are in all."""
-    blocks = Blocks(term.design, [term.name])
+    blocks = Blocks([term])
     matrices = blocks.matrices(state)
     pattern, first = blocks.pattern, blocks.start[:-1]
     sizes = np.diff(blocks.start)
@@ -98,7 +98,7 @@ def _by_blocks(term: BoundTerm, state: State, shape: Residuals) -> Sampler:
         groups.append((first[rare][:, None] + np.arange(size), _term_root(term, stack)))
 
     def draw(rng: np.random.Generator) -> np.ndarray:
-        y = np.empty(term.design.n)
+        y = np.empty(term.observations.n)
         for index, factor in groups:
             z = deviates(shape, index.shape, rng)
             y[index] = z @ factor if factor.ndim == 2 else (z[:, None] @ factor)[:, 0]

@@ -6,7 +6,7 @@ import numpy as np
 
 from remlbench.model.design import Design
 from remlbench.model.errors import InputError
-from remlbench.model.pedigree import Pedigree
+from remlbench.model.relationships.pedigree import Pedigree
 from remlbench.model.structures.parameters import State
 from remlbench.model.term import BoundTerm
 from remlbench.simulate.effects import variable_of

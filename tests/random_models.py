@@ -5,10 +5,10 @@ import pandas as pd
 
 from remlbench.estimators.likelihood.dense import DenseEngine
 from remlbench.estimators.protocol import Problem
-from remlbench.estimators.starts import starting_state
+from remlbench.estimators.starts.choice import starting_state
 from remlbench.model.design import Design
-from remlbench.model.pedigree import Pedigree
 from remlbench.model.records import Records
+from remlbench.model.relationships.pedigree import Pedigree
 from remlbench.model.spec import Model
 from remlbench.model.structures.process import CORRELATIONS
 

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from remlbench.model.data import load_model
-from remlbench.model.records import read_records
+from remlbench.model.read.model_files import load_model
+from remlbench.model.read.records import read_records
 
 RECORDS = """id,age,sex,weight
 4,1,féminin,10.5

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from remlbench.estimators.protocol import Problem
-from remlbench.model.data import load_model
 from remlbench.model.design import Design
-from remlbench.model.records import read_records
+from remlbench.model.read.model_files import load_model
+from remlbench.model.read.records import read_records
 
 OVER_TIMES = {
     "fixed": "C(time)",

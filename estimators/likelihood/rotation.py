@@ -52,7 +52,7 @@ class Rotation:
         self.counts = np.append(counts, [rest] * int(self.has_rest))
         require(len(self.d), "the fixed effects leave no degrees of freedom")
         inner = [name for name, term in design.terms.items() if term.within_subject]
-        self.blocks = Blocks(design, inner, by_subject=True)
+        self.blocks = Blocks([design.terms[name] for name in inner], by_subject=True)
         require(len(self.blocks.sizes) == 1, "subjects differ in their rows")
 
     def _alike(self, values: Array) -> bool:

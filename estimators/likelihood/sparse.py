@@ -53,7 +53,7 @@ class SparseEngine:
         self.terms = [term for name, term in design.terms.items() if name not in inner]
         for term in self.terms:
             term.require_few_effects()
-        self.blocks = Blocks(design, inner)
+        self.blocks = Blocks([design.terms[name] for name in inner])
         self.pairs = [
             self.blocks.pairs[name] if name in inner else term.all_pairs
             for name, term in design.terms.items()

@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from remlbench.model.errors import InputError, InputWarning
-from remlbench.model.read.labels import plain_key
-from remlbench.model.read.layout import loosely
+from remlbench.model.read.column_names import loosely
+from remlbench.model.read.levels import plain_key
 from remlbench.model.read.pedigrees import Lineage
 
 # With fewer of the recorded animals than this in it, it is the wrong pedigree or the wrong column.

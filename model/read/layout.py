@@ -1,7 +1,6 @@
 """Working out a file's delimiter, and which of its rows are title, header, comment and data."""
 
 import re
-import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -11,6 +10,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from remlbench.model.errors import InputError, InputWarning
+from remlbench.model.read.column_names import loosely
 from remlbench.model.read.grid import BLANKS, Grid, flags, split_line
 
 # In order of preference: a semicolon file has commas in its numbers, and any file has blanks.
@@ -19,11 +19,6 @@ MAX_LINES_ABOVE_HEADER = 200
 _SUMMARY = re.compile(r"(?i)((grand )?totals?|sum|means?|average|sd|stdev|count):?")
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d")
 _COMMENT = re.compile(r"^[ \t]*#(?!N/A).*", re.MULTILINE)
-
-
-def loosely(name: str) -> str:
-    """A column's name without the differences that R, editors and typists bring in."""
-    return re.sub(r"[\s._-]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """A pedigree from a table in any order, checked for what cannot be true."""
 
-import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,29 +9,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from remlbench.model.errors import InputError, InputWarning
-from remlbench.model.pedigree import Pedigree, kernels
+from remlbench.model.read.column_names import ANIMAL, DAM, SIRE, loosely, role_name
 from remlbench.model.read.grid import flags
-from remlbench.model.read.labels import Labels, natural_order, read_labels
-from remlbench.model.read.layout import Expected, loosely
+from remlbench.model.read.layout import Expected
+from remlbench.model.read.levels import Levels, natural_order, read_levels
 from remlbench.model.read.numbers import ALSO_MISSING, among
 from remlbench.model.read.table import Table
+from remlbench.model.relationships.pedigree import Pedigree, kernels
 
-# The names of each column, best first, as `role_name` leaves them.
-ANIMAL = (
-    *("id", "animal", "anim", "individual", "indiv", "ind", "iid", "progeny", "offspring"),
-    *("label", "self", "calf", "child", "genotype", "tree", "plant", "name"),
-)
-SIRE = ("sire", "father", "dad", "pat", "fid", "maleparent", "male", "parent1", "par1")
-DAM = ("dam", "mother", "mum", "mom", "mat", "mid", "femaleparent", "female", "parent2", "par2")
 _UNKNOWN = (*ALSO_MISSING, "unknown", "unk", "missing")
-
-
-def role_name(name: str) -> str:
-    """`Sire ID`, `id_sire` and `sireno` are all `sire`."""
-    word = loosely(name).replace(" ", "").lstrip("#")
-    if word in (*ANIMAL, *SIRE, *DAM):
-        return word
-    return re.sub(r"^id|(id|no|nr|num|number|code|tag|name)$", "", word)
 
 
 def expected_of_pedigree(subject: str | None, named: Sequence[str] | None) -> Expected:
@@ -151,8 +136,8 @@ def looks_unknown(names: pa.Array) -> np.ndarray:
 
 def read_lineage(table: Table, columns: tuple[int, int | None, int | None]) -> Lineage:
     """Each animal once, parents without a row included."""
-    nobody = Labels(np.full(len(table), -1), pa.array([], pa.large_string()))
-    read = [nobody if k is None else read_labels(table, k) for k in columns]
+    nobody = Levels(np.full(len(table), -1), pa.array([], pa.large_string()))
+    read = [nobody if k is None else read_levels(table, k) for k in columns]
     merged = pa.concat_arrays([labels.names for labels in read]).dictionary_encode()
     ends = np.cumsum([len(labels.names) for labels in read])
     parts = np.split(merged.indices.to_numpy(), ends[:-1])
@@ -162,7 +147,7 @@ def read_lineage(table: Table, columns: tuple[int, int | None, int | None]) -> L
         codes[:, 0] = -1
     listed = np.bincount(codes[0] + 1, minlength=len(names) + 1)[1:] > 0
     used = np.bincount(codes.ravel() + 1, minlength=len(names) + 1)[1:] > 0
-    cleaned = Labels(codes, names).without(~used | _unknown(codes, names, listed, table.source))
+    cleaned = Levels(codes, names).without(~used | _unknown(codes, names, listed, table.source))
     (animal, sire, dam), names = cleaned.codes, cleaned.names
 
     def called(code: int) -> str:

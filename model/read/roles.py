@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from remlbench.model.data import Data
 from remlbench.model.errors import InputError
-from remlbench.model.formula import formulas, parse
+from remlbench.model.fixed.formula import formulas, parse
 from remlbench.model.spec import Model
 
 

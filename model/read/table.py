@@ -17,8 +17,9 @@ import pyarrow.compute as pc
 from remlbench.model.errors import InputError, InputWarning, suggest
 from remlbench.model.output import unshield
 from remlbench.model.read import layout
+from remlbench.model.read.column_names import loosely
 from remlbench.model.read.grid import Grid, check_size, from_text
-from remlbench.model.read.layout import Expected, loosely
+from remlbench.model.read.layout import Expected
 from remlbench.model.read.text import decode, read_bytes
 
 _FOREIGN = {

@@ -34,7 +34,8 @@ def command(
 
     Exits with 0 if everything holds, and with 1 if not.
     """
-    from remlbench.studies.gate import GateFailure, check
+    from remlbench.studies.gate.enforce import check
+    from remlbench.studies.gate.verdict import GateFailure
 
     try:
         verdict = check(

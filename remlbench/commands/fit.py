@@ -51,7 +51,7 @@ def command(
     """
     from remlbench.commands.fit_text import comparison, describe
     from remlbench.estimators.driver import compare, fit
-    from remlbench.model.data import load_model
+    from remlbench.model.read.model_files import load_model
 
     options = parse_settings(settings or [])
     loaded = [load_model(path) for path in models]

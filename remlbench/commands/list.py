@@ -7,14 +7,14 @@ from collections.abc import Mapping
 
 def command() -> None:
     """List studies, estimators, correlation and variance functions."""
-    from remlbench.estimators import plugins
-    from remlbench.estimators.registry import BUILT_IN
+    from remlbench.estimators.catalogue import BUILT_IN
+    from remlbench.estimators.plugins.entry_points import installed
     from remlbench.model.structures.process import CORRELATIONS
     from remlbench.model.structures.variances import FORMS
-    from remlbench.studies.spec import shipped
+    from remlbench.studies.plan.study import shipped
 
-    estimators = {name: description for name, (_, description) in BUILT_IN.items()}
-    for name, function in plugins.installed().items():
+    estimators = dict(BUILT_IN)
+    for name, function in installed().items():
         estimators.setdefault(name, f"an installed plug-in, {function}")
     sections = {
         "Shipped studies (remlbench run NAME -o DIR)": shipped(),

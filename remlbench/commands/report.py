@@ -38,9 +38,9 @@ def command(
 ) -> None:
     """Rebuild summary.csv and report.html from stored results. No fit is made again."""
     from remlbench.model.output import MARKER, write_csv
-    from remlbench.reports.of_study import study_report, study_tables
-    from remlbench.studies.store import open_results
-    from remlbench.studies.summary import summarise, summary_table
+    from remlbench.reports.pages.study import study_report, study_tables
+    from remlbench.studies.measures.summary import summarise, summary_table
+    from remlbench.studies.store.folder import open_results
 
     results = open_results(folder)
     if not folder.is_dir():

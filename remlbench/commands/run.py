@@ -44,9 +44,9 @@ def command(
     """
     from remlbench.api import run
     from remlbench.commands.run_text import describe_forecast, describe_results
-    from remlbench.studies.forecast import forecast
-    from remlbench.studies.runner import check_workers, cores
-    from remlbench.studies.spec import load_study
+    from remlbench.studies.plan.study import load_study
+    from remlbench.studies.run.forecast import forecast
+    from remlbench.studies.run.runner import check_workers, cores
 
     check_workers(workers, scheduler)
     loaded = load_study(study, replicates=replicates, full=full)

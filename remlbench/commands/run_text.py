@@ -18,10 +18,10 @@ from remlbench.reports.text import (
     seconds,
     with_error,
 )
-from remlbench.studies.forecast import Forecast
-from remlbench.studies.progress import duration
-from remlbench.studies.replay import replay_command
-from remlbench.studies.summary import summarise
+from remlbench.studies.measures.summary import summarise
+from remlbench.studies.run.forecast import Forecast
+from remlbench.studies.run.progress import duration
+from remlbench.studies.run.replay import replay_command
 
 MOST_ROWS = 16
 MOST_LABEL_WIDTH = 80

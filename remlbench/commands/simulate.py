@@ -35,8 +35,8 @@ def command(
     """
     from remlbench.commands.fit_text import describe
     from remlbench.simulate.export import write_replicate
-    from remlbench.studies.replay import find_entrant, open_scenario, refit
-    from remlbench.studies.spec import load_study
+    from remlbench.studies.plan.study import load_study
+    from remlbench.studies.run.replay import find_estimator, open_scenario, refit
 
     if out is None and (estimator is None or coded):
         raise InputError(
@@ -44,13 +44,13 @@ def command(
         )
     if as_json and estimator is None:
         raise InputError("--json prints a fit, so it needs --estimator.")
-    chosen, bench = open_scenario(load_study(study, full=full), scenario, replicate)
-    entrant = None if estimator is None else find_entrant(chosen, estimator)
+    chosen, fitter = open_scenario(load_study(study, full=full), scenario, replicate)
+    chosen_estimator = None if estimator is None else find_estimator(chosen, estimator)
     if out is not None:
-        model = bench.model(entrant.model if entrant else chosen.setup.model)
-        drawn = bench.replicate(replicate)
-        write_replicate(out, drawn, model, bench.population.truth, coded=coded)
+        model = fitter.model(chosen_estimator.model if chosen_estimator else chosen.setup.model)
+        drawn = fitter.replicate(replicate)
+        write_replicate(out, drawn, model, fitter.population.truth, coded=coded)
         typer.echo(f"Wrote replicate {replicate} of scenario {scenario} to {out}", err=True)
-    if entrant is not None:
-        fit = refit(bench, entrant, replicate)
+    if chosen_estimator is not None:
+        fit = refit(fitter, chosen_estimator, replicate)
         print(json.dumps(fit.to_dict(), indent=2, allow_nan=False) if as_json else describe(fit))

@@ -5,17 +5,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from remlbench.reports.plots.sheet import (
+from remlbench.reports.plots.panels import (
     FAINT,
     INK,
     TRUTH,
-    Sheet,
+    PanelGrid,
     colour,
     limits,
     literal,
     look,
     name_rows,
-    quantiles,
     remark,
     room,
     strokes,
@@ -26,6 +25,7 @@ from remlbench.reports.results import Names, NothingToShow, Results, Scenario, S
 from remlbench.reports.text import percent
 from remlbench.reports.uncertainty import interval
 from remlbench.studies.measures.sampling import NOMINAL_COVERAGE, WALD
+from remlbench.studies.measures.statistics import quantiles
 
 MOST_INTERVALS = 120
 
@@ -44,11 +44,13 @@ def plot_bias(
     labels = study.parameters(parameters, at)
     names = [literal(name) for name in study.estimators]
     blocks, columns = wrapped(len(labels))
-    sheet = Sheet(2 * blocks, columns, height=0.15 + 0.2 * len(names), left=room(names), down=0.85)
+    grid = PanelGrid(
+        2 * blocks, columns, height=0.15 + 0.2 * len(names), left=room(names), down=0.85
+    )
     for k, label in enumerate(labels):
         block, column = divmod(k, columns)
         for row, (name, title) in enumerate((("bias", "Bias"), ("rmse", "RMSE"))):
-            axes = sheet.panel(2 * block + row, column, label)
+            axes = grid.panel(2 * block + row, column, label)
             measure = study.measure(name, label)
             value, low, high = (x[:, at] for x in (measure.value, *interval(name, measure)))
             for e, place in enumerate(study.places):
@@ -64,7 +66,7 @@ def plot_bias(
             axes.set(xlim=(start if name == "bias" else 0, end), xlabel=title)
             name_rows(axes, names, column == 0)
             axes.spines["left"].set_visible(name == "rmse")
-    return sheet.figure
+    return grid.figure
 
 
 @styled
@@ -83,13 +85,13 @@ def plot_distributions(
     rows, columns = wrapped(len(labels))
     legend = [("truth", TRUTH), ("mean, and the middle 90%", {"color": FAINT, "marker": "o"})]
     height = 0.2 + (0.45 if len(names) < 7 else 0.34) * len(names)
-    sheet = Sheet(rows, columns, height=height, left=room(names), legend=legend, down=0.9)
+    grid = PanelGrid(rows, columns, height=height, left=room(names), legend=legend, down=0.9)
     for k, label in enumerate(labels):
-        axes = sheet.panel(*divmod(k, columns), label)
+        axes = grid.panel(*divmod(k, columns), label)
         _histograms(axes, study.read("estimate", label)[:, at], study.true(label)[at], study.places)
         name_rows(axes, names, k % columns == 0)
         axes.set_xlabel("Estimate")
-    return sheet.figure
+    return grid.figure
 
 
 def _histograms(axes: Axes, estimates: np.ndarray, truth: float, places: list[int]) -> None:
@@ -142,9 +144,9 @@ def plot_coverage(
     span = limits(truth, quantiles(ends[0], [0.02]), quantiles(ends[1], [0.98]))
     rows, columns = wrapped(len(zips))
     legend = [("truth", TRUTH), ("misses the truth", Patch(color=INK))]
-    sheet = Sheet(rows, columns, height=1.9, widest=2.6, legend=legend, down=0.85)
+    grid = PanelGrid(rows, columns, height=1.9, widest=2.6, legend=legend, down=0.85)
     for e, (rank, low, high, missed) in enumerate(zips):
-        axes = sheet.panel(*divmod(e, columns), study.estimators[e])
+        axes = grid.panel(*divmod(e, columns), study.estimators[e])
         width = min(100 / max(len(rank), 1), 2)
         for part, shade in ((missed == 0, colour(study.places[e])), (missed == 1, INK)):
             strokes(axes, (low[part], high[part]), (rank[part],) * 2, color=shade, lw=width)
@@ -156,12 +158,12 @@ def plot_coverage(
             axes.text(0.5, 1, note, transform=axes.transAxes, ha="center", va="top", size=7.5)
         else:
             remark(axes, "no intervals")
-        axes.set(xlim=span, ylim=(0, 113), xlabel=literal(label, int((sheet.width + 0.15) / 0.066)))
+        axes.set(xlim=span, ylim=(0, 113), xlabel=literal(label, int((grid.width + 0.15) / 0.066)))
         axes.set_yticks([0, 50, 95] if e % columns == 0 else [])
         axes.spines["left"].set_bounds(0, 100)
         if e % columns == 0:
             axes.set_ylabel("Centile of |error| / SE")
-    return sheet.figure
+    return grid.figure
 
 
 def _zip(estimate: np.ndarray, se: np.ndarray, truth: float) -> np.ndarray:

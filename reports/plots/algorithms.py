@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from remlbench.reports.plots.sheet import (
+from remlbench.reports.plots.panels import (
     FAINT,
     INK,
-    Sheet,
+    PanelGrid,
     Short,
     colour,
     literal,
@@ -20,7 +20,7 @@ from remlbench.reports.plots.sheet import (
 )
 from remlbench.reports.results import Names, NothingToShow, Results, Scenario, Source
 from remlbench.reports.text import percent
-from remlbench.studies.measures.fits import AT_MAXIMUM
+from remlbench.studies.measures.outcomes import AT_MAXIMUM
 
 # None of these is an estimator's colour. The last five are statuses.
 OUTCOMES = {
@@ -71,8 +71,8 @@ def plot_outcomes(
     seen = [item for item, share in zip(OUTCOMES.items(), shares, strict=True) if share.any()]
     legend = [(name, Patch(color=shade)) for name, shade in seen]
     height = 0.1 + 0.28 * len(names)
-    sheet = Sheet(1, 1, height=height, widest=9, left=room(names), top=0.05, legend=legend)
-    axes = sheet.panel(0, 0)
+    grid = PanelGrid(1, 1, height=height, widest=9, left=room(names), top=0.05, legend=legend)
+    axes = grid.panel(0, 0)
     for (kind, shade), share, end in zip(OUTCOMES.items(), shares, shares.cumsum(0), strict=True):
         some = np.flatnonzero(share)
         axes.barh(some, share[some], 0.75, (end - share)[some], color=shade, lw=0)
@@ -83,7 +83,7 @@ def plot_outcomes(
     name_rows(axes, names)
     axes.set(xlim=(0, 1), xlabel="Share of fits")
     axes.xaxis.set_major_formatter(Short(percent=True))
-    return sheet.figure
+    return grid.figure
 
 
 @styled
@@ -112,9 +112,9 @@ def plot_profiles(
     if not ratios:
         raise NothingToShow("The results hold no costs.")
     legend = [(study.estimators[e], look(study.places[e])) for e in racing]
-    sheet = Sheet(1, len(ratios), height=2.0, legend=legend)
+    grid = PanelGrid(1, len(ratios), height=2.0, legend=legend)
     for k, (title, ratio) in enumerate(ratios.items()):
-        axes = sheet.panel(0, k, title)
+        axes = grid.panel(0, k, title)
         end = max(np.nanquantile(ratio, 0.999) * 1.3, 2)
         x = np.geomspace(1, end, 240)
         for turn, (e, own) in enumerate(zip(racing, ratio, strict=True)):
@@ -127,7 +127,7 @@ def plot_profiles(
         axes.yaxis.set_major_formatter(Short(percent=True))
         axes.tick_params(labelleft=k == 0)
         axes.set_ylabel("Data sets solved" * (k == 0))
-    return sheet.figure
+    return grid.figure
 
 
 @styled
@@ -148,10 +148,10 @@ def plot_traces(results: Source, *, scenario: Scenario = None, estimators: Names
     rows, columns = wrapped(len(traced))
     legend = [("counts as the maximum", {"color": FAINT, "lw": 0.8, "ls": ":"})]
     legend += [("where a fit stopped", {"color": FAINT, "ls": "", "marker": "o"})]
-    sheet = Sheet(rows, columns, widest=2.8, down=0.8, legend=legend)
+    grid = PanelGrid(rows, columns, widest=2.8, down=0.8, legend=legend)
     top = max(3 * np.nanmax(gaps), 1)
     for k, e in enumerate(traced):
-        axes = sheet.panel(*divmod(k, columns), study.estimators[e])
+        axes = grid.panel(*divmod(k, columns), study.estimators[e])
         shade = colour(study.places[e])
         for step, gap in zip(steps[e], gaps[e], strict=True):
             known = np.isfinite(gap)
@@ -165,4 +165,4 @@ def plot_traces(results: Source, *, scenario: Scenario = None, estimators: Names
         axes.set(ylim=(CLOSEST / 3, top), xlabel="Iteration")
         axes.tick_params(labelleft=k % columns == 0)
         axes.set_ylabel("log L below the maximum" * (k % columns == 0))
-    return sheet.figure
+    return grid.figure

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from remlbench.model.errors import InputError, suggest
-from remlbench.reports.fits import Fit, Fits, named, with_intervals
-from remlbench.reports.labels import (
+from remlbench.reports.named_fits import Fit, Fits, named, with_intervals
+from remlbench.reports.parameters import (
     Axis,
     axis_of,
     effects,
@@ -18,11 +18,11 @@ from remlbench.reports.labels import (
     within,
 )
 from remlbench.reports.plots.algorithms import CLOSEST
-from remlbench.reports.plots.curves import MOST_VALUES, MOST_VECTORS, upright
-from remlbench.reports.plots.maps import heat_maps
-from remlbench.reports.plots.sheet import (
+from remlbench.reports.plots.covariance_functions import MOST_VALUES, MOST_VECTORS, upright
+from remlbench.reports.plots.heat_maps import heat_maps
+from remlbench.reports.plots.panels import (
     FAINT,
-    Sheet,
+    PanelGrid,
     colour,
     limits,
     literal,
@@ -66,10 +66,10 @@ def plot_fit_variances(fits: Fits, *, trait: str | None = None) -> Figure:
     relative = common.times is None and bool((unit > 0).all())
     rows, columns = wrapped(len(shown), 3)
     below, legend = room_below(common), _legend(found)
-    sheet = Sheet(rows, columns, across=0.7, bottom=below, down=below + 0.3, legend=legend)
+    grid = PanelGrid(rows, columns, across=0.7, bottom=below, down=below + 0.3, legend=legend)
     for k, (name, column) in enumerate(shown):
         title = "heritability" if name == "h2" else f"{within(name, column)} variance"
-        axes = sheet.panel(*divmod(k, columns), title)
+        axes = grid.panel(*divmod(k, columns), title)
         scale = unit if relative and name != "h2" else 1
         for place, (fit, own) in enumerate(zip(found.values(), along, strict=True)):
             axis = common if own.times is None else own
@@ -85,7 +85,7 @@ def plot_fit_variances(fits: Fits, *, trait: str | None = None) -> Figure:
         axes.set_ylim(limits(0, axes.dataLim.intervaly))
         axes.set_ylabel("share of phenotypic" * (scale is unit))
         name_points(axes, common, _time_title(found, common))
-    return sheet.figure
+    return grid.figure
 
 
 def _aside(place: int, count: int) -> float:
@@ -112,9 +112,9 @@ def _components(found: dict[str, Fit], shown: list[tuple[str, str]]) -> Figure:
     panels |= {"Heritability": shown[-1:]} if shown[-1][0] == "h2" else {}
     height = 0.2 + len(panels["Variance"]) * (0.2 + 0.08 * len(found))
     left, legend = room(literal(within(*effect)) for effect in shown), _legend(found)
-    sheet = Sheet(1, len(panels), height=height, left=left, across=0.6, top=0.1, legend=legend)
+    grid = PanelGrid(1, len(panels), height=height, left=left, across=0.6, top=0.1, legend=legend)
     for k, (title, rows) in enumerate(panels.items()):
-        axes = sheet.panel(0, k)
+        axes = grid.panel(0, k)
         for place, fit in enumerate(found.values()):
             value, half = with_intervals(fit, [_label(*effect) for effect in rows])
             y = np.arange(len(rows)) + _aside(place, len(found))
@@ -123,7 +123,7 @@ def _components(found: dict[str, Fit], shown: list[tuple[str, str]]) -> Figure:
         axes.set(xlim=limits(0, k, axes.dataLim.intervalx), xlabel=title)
         axes.axvline(0, color=FAINT, lw=0.6)
         name_rows(axes, [literal(within(*effect)) for effect in rows])
-    return sheet.figure
+    return grid.figure
 
 
 @styled
@@ -167,15 +167,15 @@ def plot_fit_eigen(fits: Fits, *, term: str | None = None) -> Figure:
     rank = max((values > SINGULAR * abs(values[-1])).sum() for values, _ in spectra.values())
     vectors = min(int(rank), MOST_VECTORS)
     legend = [entry for k, entry in enumerate(_legend(found)) if k in spectra]
-    sheet = Sheet(1, 1 + vectors, left=0.6, across=0.5, bottom=room_below(axis), legend=legend)
-    axes = sheet.panel(0, 0, f"{term} eigenvalues")
+    grid = PanelGrid(1, 1 + vectors, left=0.6, across=0.5, bottom=room_below(axis), legend=legend)
+    axes = grid.panel(0, 0, f"{term} eigenvalues")
     numbers = Axis([str(k + 1) for k in range(min(len(points), MOST_VALUES))])
     for place, (values, _) in spectra.items():
         axes.plot(numbers.x, values[::-1][:MOST_VALUES], lw=0.8, **look(place))
     name_points(axes, numbers, "component")
     axes.axhline(0, color=FAINT, lw=0.6)
     for k in range(1, 1 + vectors):
-        axes = sheet.panel(0, k, f"eigen{'vector' if axis.times is None else 'function'} {k}")
+        axes = grid.panel(0, k, f"eigen{'vector' if axis.times is None else 'function'} {k}")
         defined = {i: v[:, -k] for i, (w, v) in spectra.items() if w[-k] > SINGULAR * abs(w[-1])}
         first = upright(next(iter(defined.values())))
         for place, vector in defined.items():
@@ -184,7 +184,7 @@ def plot_fit_eigen(fits: Fits, *, term: str | None = None) -> Figure:
             axes.plot(x, vector * (-1 if vector @ first < 0 else 1), ls=line, **look(place))
         axes.axhline(0, color=FAINT, lw=0.6)
         name_points(axes, axis, _time_title(found, axis))
-    return sheet.figure
+    return grid.figure
 
 
 @styled
@@ -195,8 +195,8 @@ def plot_fit_traces(fits: Fits) -> Figure:
     if not traced:
         raise NothingToShow("No fit has a trace of more than one iteration.")
     legend = [entry for k, entry in enumerate(_legend(found)) if k in traced]
-    sheet = Sheet(1, 1, widest=4.5, top=0.15, legend=legend)
-    axes = sheet.panel(0, 0)
+    grid = PanelGrid(1, 1, widest=4.5, top=0.15, legend=legend)
+    axes = grid.panel(0, 0)
     for place, trace in traced.items():
         step, loglik = (np.array([s.get(k) for s in trace], float) for k in ("iteration", "loglik"))
         loglik = only(loglik, np.isfinite(loglik))
@@ -205,7 +205,7 @@ def plot_fit_traces(fits: Fits) -> Figure:
     logarithmic(axes, "y", 1 / CLOSEST)
     axes.locator_params(axis="x", integer=True)
     axes.set(xlabel="Iteration", ylabel="log L below its highest")
-    return sheet.figure
+    return grid.figure
 
 
 def _matrices(fit: Fit) -> dict[str, tuple[list[str], np.ndarray]]:

@@ -10,13 +10,13 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from remlbench.model.errors import InputError, suggest
-from remlbench.reports.plots.maps import NO_VALUE, colour_bar
-from remlbench.reports.plots.sheet import (
+from remlbench.reports.plots.heat_maps import NO_VALUE, colour_bar
+from remlbench.reports.plots.panels import (
     FAINT,
     LETTER,
     MOST_COLUMNS,
     TRUTH,
-    Sheet,
+    PanelGrid,
     Short,
     limits,
     literal,
@@ -28,7 +28,7 @@ from remlbench.reports.plots.sheet import (
     title_rows,
 )
 from remlbench.reports.results import Names, NothingToShow, Results, Source
-from remlbench.reports.tables import heading
+from remlbench.reports.tables.measures import heading
 from remlbench.reports.uncertainty import interval, is_rate, is_share
 from remlbench.studies.measures.sampling import NOMINAL_COVERAGE
 from remlbench.studies.measures.statistics import Measure
@@ -123,7 +123,7 @@ def _against(
     log = numeric and levels[0] > 0 and _evenness(np.log(levels)) > 1.5 * _evenness(levels)
     levels, places = (np.log(v) if log else v * 1.0 for v in (levels, places))
     others = [key for key in keys if key != x]
-    sheet = Sheet(
+    grid = PanelGrid(
         len(rows),
         len(groups),
         height=1.45,
@@ -134,25 +134,25 @@ def _against(
         top=0.17 * len(others) + 0.1,
         legend=legend,
     )
-    most = int(sheet.width / LETTER)
+    most = int(grid.width / LETTER)
     longest = max((len(value) for combination in groups for value in combination), default=0)
     for column, (combination, group) in enumerate(groups.items()):
         group.sort(key=places.__getitem__)
         for row, name in enumerate(rows):
-            axes = sheet.panel(row, column)
+            axes = grid.panel(row, column)
             if row == 0:
                 pairs = zip(others, combination, strict=True)
                 lines = [f"{_tail(k, most - longest - 3)} = {v}" for k, v in pairs]
                 axes.set_title("\n".join(literal(line, most) for line in lines))
             _lines(axes, study, name, rows[name][1], group, places[group], np.diff(levels))
-            title_rows(axes, sheet, rows[name][0] * (column == 0))
-            kept = _apart(levels, np.ptp(levels) * room(names) * 0.7 / sheet.width)
+            title_rows(axes, grid, rows[name][0] * (column == 0))
+            kept = _apart(levels, np.ptp(levels) * room(names) * 0.7 / grid.width)
             shown = [literal(names[k], most // len(kept)) for k in kept]
             axes.set_xticks(levels[kept], shown)
             axes.set_xlim(limits(levels, margin=0.15))
             axes.tick_params(labelbottom=row == len(rows) - 1)
         axes.set_xlabel(literal(_tail(x, most - 6 * log), most) + " (log)" * bool(log))
-    return sheet.figure
+    return grid.figure
 
 
 def _in_order(study: Results, rows: Rows, keys: dict[str, np.ndarray], legend: list) -> Figure:
@@ -166,7 +166,7 @@ def _in_order(study: Results, rows: Rows, keys: dict[str, np.ndarray], legend: l
     )
     names = [literal(name, 32) for name in study.names]
     turned = named and room(names) * len(names) > 7.5
-    sheet = Sheet(
+    grid = PanelGrid(
         len(heights),
         1,
         heights=heights,
@@ -186,13 +186,13 @@ def _in_order(study: Results, rows: Rows, keys: dict[str, np.ndarray], legend: l
     turns = list(_groups(keys, list(keys)[-1]).values()) if ladder else []
     turns = turns if all(turn == every[turn[0] : turn[-1] + 1] for turn in turns) else []
     for row, name in enumerate([*rows, *[""] * bool(ladder)]):
-        axes = sheet.panel(row, 0)
+        axes = grid.panel(row, 0)
         if name and cells:
-            _cells(axes, sheet, study, name, *rows[name])
+            _cells(axes, grid, study, name, *rows[name])
         elif name:
             starts = [turn[0] for turn in turns] or every
             _lines(axes, study, name, rows[name][1], every, np.array(every), np.ones(1), starts[1:])
-            title_rows(axes, sheet, rows[name][0])
+            title_rows(axes, grid, rows[name][0])
         else:
             _ladder(axes, ladder)
         step = len(turns[0]) if 1 < len(turns) <= 20 < len(every) else math.ceil(len(every) / 20)
@@ -205,7 +205,7 @@ def _in_order(study: Results, rows: Rows, keys: dict[str, np.ndarray], legend: l
         axes.set_xlim(-0.6, len(every) - 0.4)
         axes.tick_params(labelbottom=row == len(heights) - 1)
     axes.set_xlabel("Scenario" * (not named))
-    return sheet.figure
+    return grid.figure
 
 
 def _lines(
@@ -243,7 +243,7 @@ def _lines(
 
 
 def _cells(
-    axes: Axes, sheet: Sheet, study: Results, name: str, title: str, measure: Measure
+    axes: Axes, grid: PanelGrid, study: Results, name: str, title: str, measure: Measure
 ) -> None:
     """White is the ideal value, or else the lowest, and grey is no value."""
     ideal = 1 if name == "convergence_rate" else IDEAL.get(name.removesuffix("_converged"))
@@ -257,7 +257,7 @@ def _cells(
     shown = {"vmin": low, "vmax": high, "aspect": "auto", "interpolation": "none"}
     image = axes.imshow(measure.value, shades.with_extremes(bad=NO_VALUE), **shown)  # type: ignore[arg-type]
     name_rows(axes, [literal(name) for name in study.estimators])
-    colour_bar(axes, sheet, image, title, is_share(name))
+    colour_bar(axes, grid, image, title, is_share(name))
 
 
 def _ladder(axes: Axes, keys: dict[str, np.ndarray]) -> None:

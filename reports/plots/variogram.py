@@ -7,21 +7,21 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from remlbench.model.errors import InputError
-from remlbench.reports.fits import Fit, Fits, named, with_intervals
-from remlbench.reports.plots.sheet import (
+from remlbench.reports.named_fits import Fit, Fits, named, with_intervals
+from remlbench.reports.plots.panels import (
     FAINT,
     INK,
-    Sheet,
+    PanelGrid,
     limits,
     literal,
     look,
-    quantiles,
     remark,
     strokes,
     styled,
 )
 from remlbench.reports.results import NothingToShow, chosen
 from remlbench.studies.measures.losses import correlations
+from remlbench.studies.measures.statistics import quantiles
 
 MOST_LAGS = 24
 MOST_DOTS = 600
@@ -58,13 +58,13 @@ def plot_variogram(fits: Fits, *, trait: str | None = None) -> Figure:
     }
     legend = [("variogram", _SAMPLE), ("one pair of times", _PAIRS)]
     legend += [(name, look(place) | {"marker": ""}) for place, (name, _) in models.items()]
-    sheet = Sheet(len(terms), 3, height=1.9, left=0.85, across=0.6, down=0.8, legend=legend)
+    grid = PanelGrid(len(terms), 3, height=1.9, left=0.85, across=0.6, down=0.8, legend=legend)
     points = design.point_names([""], times)[own]
     time = literal(design.records.time)
     for row, term in enumerate(terms):
         matrix = sample.covariances[term][own, own]
         lines = {place: m[term] for place, (_, m) in models.items() if term in m}
-        axes = sheet.panel(row, 0, "Variance" + f" of {trait}" * (len(design.traits) > 1))
+        axes = grid.panel(row, 0, "Variance" + f" of {trait}" * (len(design.traits) > 1))
         value, half = with_intervals(sample, [f"{term}[{p},{p}]" for p in points])
         strokes(axes, (times, times), (value - half, value + half), color=FAINT, lw=0.7)
         axes.plot(times, matrix.diagonal(), zorder=3, **_SAMPLE)
@@ -72,7 +72,7 @@ def plot_variogram(fits: Fits, *, trait: str | None = None) -> Figure:
             axes.plot(times, model.diagonal(), color=look(place)["color"])
         axes.set(ylim=limits(0, axes.dataLim.intervaly), xlabel=time, ylabel=literal(term))
         for column, (title, of, centre) in enumerate(_BY_LAG, 1):
-            axes = sheet.panel(row, column, title)
+            axes = grid.panel(row, column, title)
             i, j = np.nonzero(np.triu(np.isfinite(of(matrix)), 1))
             axes.set_xlabel(f"lag in {time}")
             if not len(i):
@@ -100,7 +100,7 @@ def plot_variogram(fits: Fits, *, trait: str | None = None) -> Figure:
             if column == 2:
                 span = max(span[0], -1.5), min(span[1], 1.5)
             axes.set(xlim=limits(0, lag, margin=0.03), ylim=span)
-    return sheet.figure
+    return grid.figure
 
 
 def semivariances(matrix: np.ndarray) -> np.ndarray:

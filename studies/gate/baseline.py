@@ -11,7 +11,7 @@ from remlbench.model.errors import InputError
 from remlbench.studies.gate.agreement import Agreement
 from remlbench.studies.gate.verdict import Outcome
 from remlbench.studies.keys import differences
-from remlbench.studies.replay import replay_command
+from remlbench.studies.run.replay import replay_command
 
 # What decides the simulated records, and the value of each when a study leaves it out.
 _SAME_RECORDS: dict[str, Any] = {

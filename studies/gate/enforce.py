@@ -3,22 +3,25 @@
 import json
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import xarray as xr
 
 from remlbench.model.errors import InputError
-from remlbench.studies.gate.spec import AGREEMENT_TOLERANCE, Expectation
+from remlbench.studies.gate.baseline import compare, require_comparable
+from remlbench.studies.gate.expectations import judge, require_names
 from remlbench.studies.gate.verdict import GateFailure, Verdict
 from remlbench.studies.keys import to_json
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from remlbench.studies.spec import StudySource
+from remlbench.studies.plan.expect import AGREEMENT_TOLERANCE, Expectation
+from remlbench.studies.plan.planner import read_scenarios
+from remlbench.studies.plan.study import StudySource, load_study
+from remlbench.studies.run.runner import run
+from remlbench.studies.store.folder import open_results
 
 
 def check(
-    study: "StudySource",
-    baseline: "str | os.PathLike[str] | xr.Dataset | None" = None,
+    study: StudySource,
+    baseline: str | os.PathLike[str] | xr.Dataset | None = None,
     *,
     tolerance: float = AGREEMENT_TOLERANCE,
     replicates: int | None = None,
@@ -33,14 +36,6 @@ def check(
     run as `baseline`, that every fit is the same as it was, within `tolerance`.
     """
     __tracebackhide__ = True  # pytest then shows the verdict, not this function
-    # The runner validates expectations through this package, so it cannot be imported earlier.
-    from remlbench.studies.gate.baseline import compare, require_comparable
-    from remlbench.studies.gate.expectations import judge, require_names
-    from remlbench.studies.plan import read_scenarios
-    from remlbench.studies.runner import run
-    from remlbench.studies.spec import load_study
-    from remlbench.studies.store import open_results
-
     loaded = load_study(study, replicates=replicates)
     name = loaded.source or "study"
     expectations = [Expectation.parse(table, f"{name}: expect") for table in loaded.expect]
@@ -48,7 +43,7 @@ def check(
         raise InputError(f"{name} has nothing to check: add [[expect]] tables or give a baseline")
     if not tolerance >= 0:
         raise InputError(f"the tolerance must be zero or more, not {tolerance}")
-    labels = [entrant.label for entrant in read_scenarios(loaded)[0].entrants]
+    labels = [estimator.label for estimator in read_scenarios(loaded)[0].estimators]
     for expectation in expectations:
         require_names(expectation, labels)
     stored = open_results(baseline) if isinstance(baseline, str | os.PathLike) else baseline

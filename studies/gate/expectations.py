@@ -11,17 +11,17 @@ from scipy import special
 from remlbench.model.errors import InputError, suggest
 from remlbench.model.status import CONVERGED
 from remlbench.studies.gate.agreement import Agreement
-from remlbench.studies.gate.spec import (
+from remlbench.studies.gate.verdict import Outcome
+from remlbench.studies.measures.outcomes import ScenarioFits
+from remlbench.studies.measures.statistics import divide, only
+from remlbench.studies.measures.summary import summarise
+from remlbench.studies.plan.expect import (
     AGREEMENT_TOLERANCE,
     OF_PARAMETERS,
     OF_TERMS,
     Expectation,
 )
-from remlbench.studies.gate.verdict import Outcome
-from remlbench.studies.measures.fits import Fits
-from remlbench.studies.measures.statistics import divide, only
-from remlbench.studies.replay import replay_command
-from remlbench.studies.summary import summarise
+from remlbench.studies.run.replay import replay_command
 
 ROUNDING = 1e-12
 # Variances and covariances. Functions of them, such as h², are biased in any small sample.
@@ -171,7 +171,7 @@ def _agree(c: _Comparison, results: xr.Dataset) -> tuple[bool, str, int]:
 def _worst(c: _Comparison, results: xr.Dataset, high: bool) -> int:
     """The replicate that does most to push the measure the wrong way."""
     e, sign = c.expectation, 1 if high else -1
-    fits = Fits(results.sel(scenario=c.scenario, estimator=[c.estimator]))
+    fits = ScenarioFits(results.sel(scenario=c.scenario, estimator=[c.estimator]))
     error = fits.results["estimate"].isel(estimator=0) - fits.results["truth"]
     events = fits.events(fits.results["estimate"].notnull().any("parameter").to_numpy())
     if e.base in events:

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
-from remlbench.studies.measures.statistics import divide, only
+from remlbench.studies.measures.statistics import BLOCK, divide, only
 
 MAX_COMPONENTS = 8
 SINGULAR = 1e-8  # relative size of an eigenvalue that counts as zero
@@ -94,17 +95,38 @@ def losses(
     return {name: only(loss, complete) for name, loss in found.items()}
 
 
-def angles(estimates: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """... × component: degrees between the estimated and the true eigenvectors, largest first.
+def has_eigenvector(values: np.ndarray) -> np.ndarray:
+    """Which of some sorted eigenvalues define a vector: those positive and not repeated."""
+    zero = SINGULAR * values.max()
+    apart = np.abs(np.diff(values, prepend=-np.inf, append=np.inf)) > 100 * zero
+    return apart[1:] & apart[:-1] & (values > zero)
 
-    An eigenvector is defined only if its eigenvalue is positive and, in the truth, not repeated.
-    """
+
+def errors_of_matrix(
+    estimate: xr.Variable, truth: np.ndarray, matrix: Matrix
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Losses by estimator and replicate, and angles by estimator, component and replicate."""
+    estimate = estimate.transpose("estimator", "replicate", "parameter")
+    estimators, replicates, parameters = estimate.shape
+    true, weights = matrix.assemble(truth), matrix.quadrature()
+    # Losses need every element of a replicate at once, so these blocks are of replicates.
+    step = max(BLOCK // (estimators * max(true.size, parameters)), 1)
+    blocks, angle_blocks = [], []
+    for first in range(0, replicates, step):
+        values = estimate[:, first : first + step].to_numpy()
+        estimates = matrix.assemble(only(values, np.isfinite(values)))
+        blocks.append(losses(estimates, true, weights))
+        angle_blocks.append(angles(estimates, true))
+    found = {name: np.concatenate([block[name] for block in blocks], 1) for name in blocks[0]}
+    return found, np.concatenate(angle_blocks, 1).swapaxes(1, 2)
+
+
+def angles(estimates: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """... × component: degrees between the estimated and the true eigenvectors, largest first."""
     complete = np.isfinite(estimates).all((-2, -1))
     values, vectors = np.linalg.eigh(np.where(complete[..., None, None], estimates, 0.0))
     true_values, true_vectors = np.linalg.eigh(truth)
-    zero = SINGULAR * true_values[-1]
-    apart = np.diff(true_values, prepend=-np.inf, append=np.inf) > 100 * zero
-    defined = apart[1:] & apart[:-1] & (true_values > zero) & (values > zero)
+    defined = has_eigenvector(true_values) & (values > SINGULAR * true_values[-1])
     cosine = np.minimum(np.abs((vectors * true_vectors).sum(-2)), 1)
     return only(np.degrees(np.arccos(cosine)), defined)[..., ::-1][..., :MAX_COMPONENTS]
 

@@ -4,9 +4,12 @@ No Monte Carlo error here assumes normal estimates: variance estimates are skewe
 zero. Functions of moments get theirs by the delta method.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+
+BLOCK = 1_000_000  # numbers worked on at a time, which bounds the memory
 
 
 class Measure(NamedTuple):
@@ -79,3 +82,12 @@ def se_ratio(estimate: np.ndarray, se: np.ndarray) -> Measure:
     influence = divide(model_part, (n * model)[..., None])
     influence -= divide(empirical_part, (m * second)[..., None])
     return Measure(value, value / 2 * np.sqrt(_squares(influence) * divide(n, n - 1)), n)
+
+
+def quantiles(x: np.ndarray, shares: Sequence[float], axis: int = -1) -> np.ndarray:
+    """Of the values that exist, along a new first axis; NaN, and no warning, where none does."""
+    ordered = np.sort(np.moveaxis(x, axis, -1))
+    last = np.maximum(np.isfinite(ordered).sum(-1) - 1, 0)[..., None]
+    at = last * np.asarray(shares)
+    low, high = (np.take_along_axis(ordered, f(at).astype(int), -1) for f in (np.floor, np.ceil))
+    return np.moveaxis(low + (high - low) * (at % 1), -1, 0)

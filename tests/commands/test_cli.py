@@ -8,10 +8,10 @@ from importlib.metadata import version
 import pytest
 
 from remlbench.cli import COMMANDS, main
-from remlbench.estimators.registry import BUILT_IN
+from remlbench.estimators.catalogue import BUILT_IN
 from remlbench.model.structures.process import CORRELATIONS
 from remlbench.model.structures.variances import FORMS
-from remlbench.studies.spec import shipped
+from remlbench.studies.plan.study import shipped
 
 
 def shell(*arguments, cwd, python=(), **environment):

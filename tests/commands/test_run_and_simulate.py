@@ -10,9 +10,9 @@ from small_studies import PLUGIN, calls, study, write
 
 from remlbench.cli import main
 from remlbench.commands.run_text import describe_results
-from remlbench.studies.replay import replay_command
-from remlbench.studies.runner import run
-from remlbench.studies.store import open_results
+from remlbench.studies.run.replay import replay_command
+from remlbench.studies.run.runner import run
+from remlbench.studies.store.folder import open_results
 
 SIRES = "design.pedigree.sires"
 

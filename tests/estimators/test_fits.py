@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 
 import remlbench
 from remlbench.estimators.driver import estimate
-from remlbench.estimators.inference import asymptotic_variances
+from remlbench.estimators.inference.standard_errors import asymptotic_variances
 from remlbench.estimators.protocol import Problem
 from remlbench.estimators.settings import Settings
 from remlbench.model.design import Design

@@ -42,3 +42,42 @@ def test_one_of_two_workers_compiles_even_when_nothing_but_tmp_is_writable(tmp_p
     assert printed == ("12\n", "12\n")
     assert "".join(said).count("Compiling") == 1
     assert list((tmp_path / "tmp").rglob("*.nbi"))
+
+
+def kernels_in_two_files(folder, factor):
+    (folder / "two").mkdir(exist_ok=True)
+    head = "from remlbench.model.compiled import kernel\n"
+    (folder / "two/inner.py").write_text(f"{head}@kernel\ndef scale(x): return {factor} * x")
+    if not (folder / "two/outer.py").exists():
+        outer = "from two.inner import scale\n@kernel\ndef twice(x): return scale(scale(x))"
+        (folder / "two/outer.py").write_text(head + outer)
+
+
+def twice_of_one(folder, before=""):
+    code = f"{before}\nfrom two.outer import twice; print(twice(1))"
+    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
+    command = [sys.executable, "-B", "-c", code]
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return int(done.stdout), "Compiling" in done.stderr
+
+
+def test_a_stale_or_damaged_cache_mends_itself(tmp_path):
+    kernels_in_two_files(tmp_path, 2)
+    assert twice_of_one(tmp_path) == (4, True)
+    kernels_in_two_files(tmp_path, 3)
+    assert twice_of_one(tmp_path) == (9, True)
+    for index in tmp_path.rglob("*.nbi"):
+        index.write_bytes(index.read_bytes()[:40])
+    assert twice_of_one(tmp_path) == (9, True)
+    assert twice_of_one(tmp_path) == (9, False)
+
+
+def test_a_cache_that_cannot_be_saved_neither_fails_nor_serves_older_code(tmp_path):
+    kernels_in_two_files(tmp_path, 2)
+    assert twice_of_one(tmp_path) == (4, True)
+    kernels_in_two_files(tmp_path, 30)
+    # There is room for an index, and none for the compiled code.
+    quota = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))"
+    assert twice_of_one(tmp_path, quota) == (900, True)
+    assert twice_of_one(tmp_path) == (900, True)

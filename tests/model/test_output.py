@@ -8,7 +8,7 @@ import pytest
 from remlbench.model.data import Data
 from remlbench.model.errors import InputError
 from remlbench.model.output import atomic, claim_folder, write_csv
-from remlbench.model.records import read_records
+from remlbench.model.read.records import read_records
 from remlbench.model.spec import Model
 
 TEXTS = ["=1+1", "+cow", "-cow", "@SUM(A1)", "'=quoted", "-1.5", "plain", "it's"]

@@ -8,10 +8,10 @@ from populations import animal_model, build, draws, frame_of, half_sibs, random_
 
 import remlbench
 from remlbench.cli import main
-from remlbench.model.data import load_model
 from remlbench.model.design import Design
 from remlbench.model.errors import InputError
-from remlbench.model.records import read_records
+from remlbench.model.read.model_files import load_model
+from remlbench.model.read.records import read_records
 from remlbench.simulate.export import write_replicate
 
 HERD = random_mating(generations=4, size=30, sires=3, dams=10, overlap=3)

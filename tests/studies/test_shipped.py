@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import remlbench
-from remlbench.studies.replay import open_scenario
-from remlbench.studies.spec import shipped
+from remlbench.studies.plan.study import shipped
+from remlbench.studies.run.replay import open_scenario
 
 PAGES = Path(__file__).parents[2] / "docs" / "studies"
 TINY_HERD = {"size": 120, "sires": 8, "dams": 48}
@@ -39,10 +39,10 @@ def test_every_estimator_returns_estimates_in_every_scenario(name):
 
 def replicate(name, scenario=0):
     """The records, the size of the pedigree and the truth, at full size."""
-    _, bench = open_scenario(remlbench.load_study(name, full=True), scenario, 0)
-    drawn = bench.population.draw(np.random.default_rng(0))
+    _, fitter = open_scenario(remlbench.load_study(name, full=True), scenario, 0)
+    drawn = fitter.population.draw(np.random.default_rng(0))
     recorded = pd.DataFrame(drawn.values).count().tolist()
-    return recorded, drawn.records, bench.population.truth
+    return recorded, drawn.records, fitter.population.truth
 
 
 @pytest.mark.parametrize(

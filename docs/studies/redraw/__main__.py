@@ -17,7 +17,7 @@ import papers
 import validation
 
 import remlbench
-from remlbench.reports.plots.sheet import STYLE
+from remlbench.reports.plots.panels import STYLE
 
 DRAW = {
     "sires": validation.sires,

@@ -3,7 +3,7 @@
 import numpy as np
 from parts import PAPER, bars, count, estimators, legend, mean, measure, panels, ratio, shown
 
-from remlbench.reports.plots.sheet import TRUTH, colour
+from remlbench.reports.plots.panels import TRUTH, colour
 
 RANKS = np.arange(1, 9)
 TOTAL = [78.5, 96.6, 133.6, 179.2, 181.7, 194.2, 194.2, 194.5, 191.0]  # the last is pooled

@@ -16,7 +16,7 @@ from parts import (
     shown,
 )
 
-from remlbench.reports.plots.sheet import TRUTH, Short
+from remlbench.reports.plots.panels import TRUTH, Short
 
 PARAMETERS = [2, 4, 9, 12]
 NR_OVER_DF = [143 / 44, 1438 / 578, 1855 / 4963, 1169 / 5878]

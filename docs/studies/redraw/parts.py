@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from remlbench.reports.plots.sheet import INK, look
+from remlbench.reports.plots.panels import INK, look
 
 PAPER = {"color": INK, "marker": "x", "markeredgewidth": 1.2, "linestyle": "", "zorder": 5}
 

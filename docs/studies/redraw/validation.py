@@ -5,7 +5,7 @@ from parts import dots, estimators, legend, measure, panels, scenarios, shown
 from scipy import stats
 
 from remlbench import reports
-from remlbench.reports.plots.sheet import TRUTH, colour
+from remlbench.reports.plots.panels import TRUTH, colour
 
 PROGENY = 10
 

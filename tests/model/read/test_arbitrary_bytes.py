@@ -11,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from reading import PEDIGREE, RECORDS, read
 
-from remlbench.model.data import load_model
 from remlbench.model.errors import InputError
-from remlbench.studies.spec import load_study
+from remlbench.model.read.model_files import load_model
+from remlbench.studies.plan.study import load_study
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::remlbench.model.errors.InputWarning")
 

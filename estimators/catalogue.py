@@ -1,0 +1,17 @@
+"""The names of our own estimators. It imports none, so that `remlbench list` answers at once."""
+
+BUILT_IN = {
+    "auto": "the default: finds the maximum, on a boundary too, and checks it",
+    "variogram": "sums of squares and products (Jaffrézic et al. 2002)",
+    "df": "derivative-free REML by Nelder-Mead or Powell (Meyer 1994)",
+    "nr": "Newton-Raphson with the exact Hessian (Meyer 1994)",
+    "ai": "average information with step halving (Meyer 2001)",
+    "pc": "genetic principal components (Meyer and Kirkpatrick 2005)",
+    "fisher": "scoring, with the expected information",
+    "em": "the EM algorithm, for unstructured and diagonal matrices",
+    "pxem": "parameter-expanded EM, also at reduced rank",
+    "pooled": "all bivariate fits, pooled by iterative summing",
+}
+ON_OUR_LIKELIHOOD = ("auto", "df", "nr", "ai", "pc", "fisher", "em", "pxem")
+"""Their engine is built before the clock starts."""
+OWN_ENGINES = {"pxem": "unabsorbed"}

@@ -1,0 +1,1 @@
+"""What follows from estimates: standard errors, edges and predictions."""

@@ -1,0 +1,45 @@
+"""Which estimates lie on the edge of the parameter space."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from remlbench.model.design import Design
+from remlbench.model.structures.parameters import MatrixBlock, State, canonical
+
+NEAR_ZERO = 1e-5
+"""Most algorithms approach an edge without reaching it; this share of the variance is there."""
+
+
+@dataclass
+class Edges:
+    """What lies on the edge of the parameter space, and the rank of each term's matrix."""
+
+    names: list[str] = field(default_factory=list)
+    ranks: dict[str, int] = field(default_factory=dict)
+
+
+def edges_at(
+    design: Design, state: State, metrics: Sequence[Any], zero: Sequence[float] = ()
+) -> Edges:
+    """`zero` is, for each block, the share of the phenotypic variance that counts as none."""
+    edges, zero = Edges(), zero or [NEAR_ZERO] * len(state)
+    for name, own in design.slices.items():
+        size, found = design.terms[name].structure.size, 0
+        each = zip(design.blocks[own], state[own], metrics[own], zero[own], strict=True)
+        for block, value, metric, small in each:
+            if isinstance(block, MatrixBlock):
+                parts = [(rows[:, None], rows) for rows in block.cliques]
+                lost = max(int((canonical(value[p], metric[p])[0] <= small).sum()) for p in parts)
+                rank = min(block.size - lost, block.rank)
+                found += rank
+                if rank < block.rank and block.count:
+                    fall = f"has rank {rank} of {block.rank}" if rank else "is zero"
+                    edges.names.append(f"{block.name} {fall}")
+            elif found and len(block.limits) and (slack := block.slack(value)).min() < small:
+                touched = np.flatnonzero(slack < small)
+                edges.names += dict.fromkeys(block.edges[i] for i in touched[:5])
+        edges.ranks[name] = min(found, size)
+    return edges

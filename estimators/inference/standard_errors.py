@@ -1,0 +1,115 @@
+"""Standard errors by the delta method, and which values the data cannot tell apart."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from remlbench.estimators.likelihood.surface import Likelihood, Point, engine_for
+from remlbench.estimators.starts.moments import Moments
+from remlbench.model.design import Design
+from remlbench.model.jet import Array
+from remlbench.model.structures.parameters import MatrixBlock, State, canonical
+
+SINGULAR = 1e-11
+"""An eigenvalue of the information, on the scale of correlations, that counts as zero."""
+
+
+@functools.cache
+def symmetric_basis(size: int, rank: int | None = None) -> Array:
+    """Orthonormal symmetric matrices, one for each element of the first `rank` rows."""
+    i, j = np.triu_indices(size)
+    i, j = i[i < (rank or size)], j[i < (rank or size)]
+    basis = np.zeros((len(i), size, size))
+    basis[np.arange(len(i)), i, j] = basis[np.arange(len(i)), j, i] = np.where(i == j, 1, 0.5**0.5)
+    return basis
+
+
+def tangents_at(design: Design, state: State, metrics: Sequence[Any]) -> list[Array]:
+    """Directions that span the model at a state, in units of the phenotypic covariances.
+
+    They ignore the edge of the parameter space, so that an estimate of zero has the standard
+    error of an unconstrained one and not a standard error of zero.
+    """
+    tangents = []
+    for block, value, metric in zip(design.blocks, state, metrics, strict=True):
+        if not isinstance(block, MatrixBlock):
+            tangents.append(np.eye(block.count))
+        elif block.partly_held or (not block.informed.all() and block.rank == block.size):
+            sd = np.sqrt(metric.diagonal())
+            wanted = (block.free & block.informed)[np.triu_indices(block.size)]
+            tangents.append(symmetric_basis(block.size)[wanted] * np.outer(sd, sd))
+        elif block.size == 1:
+            tangents.append(metric[None])
+        else:
+            T = canonical(value, metric)[1]
+            tangents.append(T @ symmetric_basis(block.size, block.rank) @ T.T)
+    return tangents
+
+
+def _spectrum(information: Array) -> tuple[Array, Array]:
+    """Eigenvalues on the scale of correlations, and their directions in the coordinates."""
+    scale = np.sqrt(np.maximum(information.diagonal(), 1e-9))
+    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
+    return values, vectors / scale[:, None]
+
+
+def _variances(spectrum: tuple[Array, Array], slopes: Array) -> tuple[Array, Array]:
+    """The variance of each label, and whether it moves where the likelihood is flat."""
+    values, vectors = spectrum
+    moves = (vectors.T @ slopes) ** 2
+    flat = values < SINGULAR
+    variances = (1 / values[~flat]) @ moves[~flat]
+    if not flat.any():
+        return variances, np.zeros(len(variances), dtype=bool)
+    unit = vectors[:, flat] / np.linalg.norm(vectors[:, flat], axis=0)
+    lost = ((unit.T @ slopes) ** 2).sum(axis=0) > 1e-8 * (slopes**2).sum(axis=0)
+    return np.where(lost, np.nan, variances), lost
+
+
+@dataclass
+class Description:
+    estimates: dict[str, float]
+    se: dict[str, float]
+    unidentified: list[str]
+
+
+def describe(point: Point, metrics: Sequence[Any]) -> Description:
+    """The labelled estimates at a point, with standard errors from the average information."""
+    design = point.likelihood.design
+    tangents = tangents_at(design, point.state, metrics)
+    stack = design.report.values(point.state, tangents)
+    spectrum = _spectrum(point.average_information(tangents))
+    if (spectrum[0] < SINGULAR).any():
+        # The average information is also singular when a term has few levels for its traits.
+        spectrum = _spectrum(point.expected_information(tangents))
+    with np.errstate(all="ignore"):
+        variances, lost = _variances(spectrum, stack[1:])
+        # A value that is held, or that the model's rank fixes, has no standard error.
+        errors = np.sqrt(np.where(variances > 1e-22 * stack[0] ** 2, variances, np.nan))
+    labels = design.labels
+    return Description(
+        dict(zip(labels, stack[0].tolist(), strict=True)),
+        dict(zip(labels, errors.tolist(), strict=True)),
+        [labels[i] for i in np.flatnonzero(lost)],
+    )
+
+
+def asymptotic_variances(design: Design, state: State) -> dict[str, float]:
+    """The sampling variance of each label, from the expected information at `state`."""
+    # The expected information does not depend on y; this one only sets the scales.
+    sd = np.zeros(design.n)
+    for term in design.terms.values():
+        own = term.structure.at(term.values(state), term.own_pairs).entries
+        sd += (term.loadings**2 * own[term.effects]).sum(axis=1)
+    y = np.sqrt(sd) * np.random.default_rng(0).standard_normal(design.n)
+    point = Likelihood(design, y, engine_for(design, "auto")).at(state, reduced=False)
+    if point is None:
+        return {}
+    tangents = tangents_at(design, state, Moments(design, y, y).metrics)
+    slopes = design.report.values(state, tangents)[1:]
+    with np.errstate(all="ignore"):
+        variances, _ = _variances(_spectrum(point.expected_information(tangents)), slopes)
+    return dict(zip(design.labels, variances.tolist(), strict=True))

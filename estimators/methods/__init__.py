@@ -1,0 +1,1 @@
+"""One file or folder for each estimator in `remlbench list`, and nothing else."""

@@ -1,0 +1,13 @@
+"""Average information REML (Gilmour et al. 1995), as Meyer (2001) uses it."""
+
+from remlbench.estimators.protocol import Answer, Problem
+from remlbench.estimators.search.bookkeeping import Search
+from remlbench.estimators.search.newton import Newton, StepRule
+from remlbench.estimators.search.scales import Scale
+
+
+def ai(problem: Problem, *, scale: Scale = "log-cholesky", step: StepRule = "halving") -> Answer:
+    """The simplified average: second derivatives of V are ignored."""
+    return Search(problem, limit=200).run(
+        lambda search: Newton(search, search.chart(scale, search.start()), "average", step).run()
+    )

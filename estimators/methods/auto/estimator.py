@@ -1,0 +1,70 @@
+"""`auto`: climb from the start, and from others where the likelihood may have several peaks."""
+
+from remlbench.estimators.likelihood.engine import RESIDUAL_FLOOR
+from remlbench.estimators.methods.auto.ascent import Ascent
+from remlbench.estimators.methods.auto.balanced import canonical_start
+from remlbench.estimators.methods.auto.restarts import other_components, other_ends, other_ranges
+from remlbench.estimators.protocol import Answer, Problem
+from remlbench.estimators.search.bookkeeping import Search, Stop
+from remlbench.estimators.search.optimality.space import Space
+from remlbench.estimators.starts.choice import has_values
+from remlbench.model.structures.parameters import State
+
+FULL_EQUATIONS_UP_TO = 2e7
+"""Operations below which a reduced rank is not worth its incomplete gradient."""
+
+
+def auto(problem: Problem) -> Answer:
+    reduced = problem.likelihood.engine.work(reduced=False) > FULL_EQUATIONS_UP_TO
+    return Search(problem, limit=2000, reduced=reduced).run(_maximise)
+
+
+class Peaks:
+    """The ascents so far. The search's answer is always the end of the best of them."""
+
+    best: Ascent
+
+    def __init__(self, search: Search) -> None:
+        self.search = search
+        floor = RESIDUAL_FLOOR if search.likelihood.engine.inverts_residual else 0.0
+        self.space = Space(search.design, search.metrics, floor)
+        self.found: list[Ascent] = []
+
+    def climb(self, start: State) -> None:
+        point = self.search.evaluate(self.space.inside(start))
+        if point is None:
+            return
+        if not self.found:
+            self.search.stand_at(point)
+        ascent = Ascent(self.search, self.space, point)
+        try:
+            ascent.run([peak for peak in self.found if not peak.failure])
+        finally:
+            # Of two that are level, one that has met the optimality conditions is the better.
+            if not self.found or _merit(ascent) > _merit(self.best) + 1e-6:
+                self.best = ascent
+            self.found.append(ascent)
+            self.search.point, self.search.edges = self.best.point, self.best.edges()
+
+
+def _merit(ascent: Ascent) -> float:
+    return ascent.point.loglik - 1e-4 * bool(ascent.failure)
+
+
+def _maximise(search: Search) -> None:
+    own_start = search.problem.start == "default" and not has_values(search.design)
+    exact = canonical_start(search.likelihood) if own_start else None
+    peaks = Peaks(search)
+    peaks.climb(exact or search.start())
+    if (exact or not own_start) and (not peaks.found or peaks.best.failure):
+        peaks.climb(search.with_held(search.problem.moments.default))
+    if not peaks.found:
+        raise Stop(
+            "failed", "the likelihood is not defined at the start; is the residual singular?"
+        )
+    if not exact:
+        for others in (other_ranges, other_components, other_ends):
+            for start in others(search, peaks.best):
+                peaks.climb(start)
+    if peaks.best.failure:
+        raise Stop("stalled", peaks.best.failure)

@@ -1,0 +1,171 @@
+"""Other starts, for the models whose likelihood may have several peaks."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from remlbench.estimators.methods.auto.ascent import Ascent
+from remlbench.estimators.search.bookkeeping import Search
+from remlbench.estimators.search.optimality.subproblem import Subproblem
+from remlbench.model.errors import InputError
+from remlbench.model.jet import Array
+from remlbench.model.structures.parameters import State, canonical, truncated
+from remlbench.model.term import BoundTerm
+
+WITHIN_REACH = 3.0
+"""Another peak of the quadratic model is climbed if it is predicted to be this close in log L."""
+PEAKS_OF_A_SCAN = 3
+FLAT = 6.0
+"""Information below this leaves a range of a whole phenotypic variance, or e-fold rate, open."""
+
+
+def _replaced(state: State, changes: dict[int, Array]) -> State:
+    return [changes.get(b, value) for b, value in enumerate(state)]
+
+
+def other_components(search: Search, best: Ascent) -> Iterator[State]:
+    """A reduced rank or a factor may have settled on the wrong directions.
+
+    Other directions are tried on the quadratic model, which costs no likelihood, and only those
+    that lead to a peak of their own are handed on.
+    """
+    model, space = best.model, best.space
+    if model is None or len(space.held):
+        return
+    first_blocks = {term: term.structure.matrices[0] for term in search.design.terms.values()}
+    reduced = [term for term, b in first_blocks.items() if b.rank < b.size and not b.partly_held]
+    if not reduced:
+        return
+    try:
+        whole = best.point.complete
+    except InputError:  # the full equations do not fit in memory
+        return
+    model = Subproblem(space, best.x, whole.gradient(space.tangents), model.H, model.radius)
+    peaks = [best.x]
+    for term in reduced:
+        turned = _dominated if term.spec.structure == "factor" else _swapped
+        for state in turned(search, best, term):
+            if term.spec.structure == "factor" or _faint(best, term):
+                yield state  # the model would be a poor guide
+                continue
+            x = model.climb(space.coordinates(state))
+            apart = min((x - peak) @ model.H @ (x - peak) for peak in peaks)
+            if apart > 0.02 and model.gain(x) > -WITHIN_REACH:
+                peaks.append(x)
+                point = search.evaluate(space.state(x))
+                if point and point.loglik > best.point.loglik - 2 * WITHIN_REACH:
+                    yield point.state
+
+
+def _faint(best: Ascent, term: BoundTerm) -> bool:
+    """Whether the whole term is worth little log L, so that noise decides its directions."""
+    assert best.model
+    own = best.space.slices[term.place.start]
+    return bool(0 < best.x[own] @ best.model.H[own, own] @ best.x[own] / 2 < 4 * WITHIN_REACH)
+
+
+def _swapped(search: Search, best: Ascent, term: BoundTerm) -> Iterator[State]:
+    """The last component, exchanged for each of the two most promising of those left out."""
+    b, rank = search.design.slices[term.name].start, term.structure.matrices[0].rank
+    values, T = canonical(best.point.state[b], search.metrics[b])
+    kept, rest = (T[:, : rank - 1] * values[: rank - 1]) @ T[:, : rank - 1].T, T[:, rank:]
+    for direction in np.linalg.eigh(rest.T @ best.point.complete.gradients[b] @ rest)[1].T[::-1][
+        :2
+    ]:
+        column = rest @ direction
+        yield _replaced(best.point.state, {b: kept + values[rank - 1] * np.outer(column, column)})
+
+
+def _dominated(search: Search, best: Ascent, term: BoundTerm) -> Iterator[State]:
+    """For each trait, the Heywood case in which one factor is that trait."""
+    b, blocks = search.design.slices[term.name].start, term.structure.matrices
+    total = term.structure.matrix(term.values(best.point.state)) + 0.01 * search.metrics[b]
+    for i in range(len(total)):
+        common = np.outer(total[i], total[i]) / total[i, i]
+        common += truncated(total - common, np.diag(total.diagonal()), blocks[0].rank - 1) / 2
+        specific = np.maximum((total - common).diagonal(), 1e-3 * total.diagonal())
+        own = {b + 1 + j: v[None, None] for j, v in enumerate(specific) if blocks[1 + j].count}
+        yield _replaced(best.point.state, {b: common, **own})
+
+
+def other_ranges(search: Search, best: Ascent) -> Iterator[State]:
+    """Two terms may have taken each other's range of correlation, or one may be on a side lobe."""
+    design, default = search.design, search.problem.moments.default
+    timed = sum(term.timed for term in design.terms.values())
+    ends = {
+        design.slices[name].stop - 1: (name, process)
+        for name, term in design.terms.items()
+        if (process := term.structure.process) and process.count
+    }
+    doubtful = bool(best.failure or best.edges().names)
+    for name, term in design.terms.items():
+        if term.is_process and not best.edges().ranks[name]:
+            yield from _revived(search, best, name)
+    for b, (name, process) in ends.items():
+        if process.function.oscillates and best.edges().ranks[name]:
+            yield from _scanned(search, best, name)
+        if timed > 1 or doubtful:
+            for own, other in ((process.slowest, "fastest"), (process.fastest, "slowest")):
+                rest = {c: getattr(p, other) for c, (_, p) in ends.items()}
+                if len(ends) != 2 or b == min(ends):  # the second would repeat the first
+                    yield search.with_held(_replaced(default, rest | {b: own}))
+
+
+def _revived(search: Search, best: Ascent, name: str) -> Iterator[State]:
+    """A process without variance has no say in its other parameters, yet under some of them
+    log L might rise with the variance. The gradient tells, at no cost in likelihood."""
+    design, point, default = search.design, best.point, search.problem.moments.default
+    own, structure, t = (
+        design.slices[name],
+        design.terms[name].structure,
+        [*design.terms].index(name),
+    )
+    rng, sizes = np.random.default_rng(0), len(structure.matrices)
+    steepest: tuple[float, dict[int, Array]] = 0.0, {}
+    for k in range(150):
+        centres = default[own][sizes:]
+        if structure.process:
+            centres[-1] = structure.process.starts[k % len(structure.process.starts)]
+        tried = [z + rng.standard_normal(len(z)) * (k % 3) * 0.6 for z in centres]
+        if any((b.slack(z) < 0).any() for b, z in zip(structure.vectors, tried, strict=True)):
+            continue
+        found = structure.at(point.state[own][:sizes] + tried, point.covariances[t].pairs)
+        for b, gradient in enumerate(found.pull(point.weights[t])[:sizes], own.start):
+            metric = search.metrics[b]
+            slope = canonical(metric @ gradient @ metric, metric)[0][0]
+            if slope > steepest[0]:
+                steepest = (
+                    slope,
+                    {b: 0.01 * default[b], **dict(enumerate(tried, own.start + sizes))},
+                )
+    if steepest[1]:
+        yield search.with_held(_replaced(point.state, steepest[1]))
+
+
+def _scanned(search: Search, best: Ascent, name: str) -> Iterator[State]:
+    """The highest peaks of log L along the process's ladder of starts, but for the one found."""
+    own, structure = search.design.slices[name], search.design.terms[name].structure
+    assert structure.process
+    state = best.point.state
+    ladder = sorted(structure.process.starts, key=tuple)
+    states = [search.with_held(_replaced(state, {own.stop - 1: z})) for z in ladder]
+    heights = np.array([p.scaled_loglik if (p := search.evaluate(s)) else -np.inf for s in states])
+    padded = np.pad(heights, 1, constant_values=-np.inf)
+    peaks = np.flatnonzero((heights > padded[:-2]) & (heights >= padded[2:]))
+    for peak in peaks[np.argsort(-heights[peaks])][:PEAKS_OF_A_SCAN]:
+        yield states[peak]
+
+
+def other_ends(search: Search, best: Ascent) -> Iterator[State]:
+    """Both ends of the flattest direction, if it is long enough for the model to bend along it."""
+    model, space = best.model, best.space
+    if model is None or not space.functions.any():
+        return
+    values, vectors = np.linalg.eigh(model.H)
+    flattest = np.flatnonzero(values > 1e-4)[:1]  # the others are not determined at all
+    for index in flattest[values[flattest] < FLAT]:
+        reach = vectors[:, index] * min(2.5 / np.sqrt(values[index]), 5.0)
+        for end in (reach, -reach):
+            x = Subproblem(space, model.origin, model.H @ end, model.H, 5.0).solve()
+            if np.linalg.norm(x - model.origin) > 0.3:
+                yield space.state(x)

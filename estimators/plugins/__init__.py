@@ -1,0 +1,1 @@
+"""Other people's estimators: Python functions and external programs."""

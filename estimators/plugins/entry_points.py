@@ -1,0 +1,18 @@
+"""The estimators that installed packages offer."""
+
+import importlib.metadata
+import sys
+from functools import cache
+
+GROUP = "remlbench.estimators"
+
+
+def installed() -> dict[str, str]:
+    """The estimators that installed packages offer: name → "module:function". Imports none."""
+    return dict(_entry_points(tuple(sys.path)))
+
+
+@cache
+def _entry_points(search_path: tuple[str, ...]) -> dict[str, str]:
+    entries = importlib.metadata.entry_points(group=GROUP)
+    return {entry.name: f"{entry.module}:{entry.attr or ''}" for entry in entries}

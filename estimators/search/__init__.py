@@ -1,0 +1,1 @@
+"""What the methods share: counts, scales, loops and optimality conditions."""

@@ -1,0 +1,1 @@
+"""The names of parameters, and the values that are reported under them."""

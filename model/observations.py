@@ -1,0 +1,65 @@
+"""The recorded values of a model's traits as one vector: whose each is, of what, and when."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from remlbench.model.errors import InputError
+from remlbench.model.jet import Array
+from remlbench.model.records import Records
+from remlbench.model.spec import Model
+
+
+class Observations:
+    """Observation i is trait `trait[i]` in row `row[i]` of the records; rows stay in order."""
+
+    def __init__(self, records: Records, model: Model) -> None:
+        self.records, self.model, self.traits = records, model, model.traits
+        frame = records.frame
+        self.row, self.trait = np.nonzero(~np.isnan(self.recorded_values()))
+        self.n = len(self.row)
+        for index, trait in enumerate(self.traits):
+            if not (self.trait == index).any():
+                raise InputError(f"the trait '{trait}' has no records")
+        self.subject: Array = pd.factorize(frame[records.subject].array[self.row])[0]
+        self.time: Array | None = None
+        self.times, self.occasion = np.zeros(0), np.zeros(self.n, dtype=int)
+        if records.time is not None:
+            self.time = frame[records.time].to_numpy(float)[self.row]
+            self.times, self.occasion = np.unique(self.time, return_inverse=True)
+        elif model.report_at:
+            raise InputError("'report_at' needs the 'time' column in [data]")
+        self.weights: Array | None = None
+        if model.weights is not None:
+            self.weights = frame[model.weights].to_numpy(float)[self.row]
+            if not (self.weights > 0).all():
+                raise InputError(f"the weights in '{model.weights}' must all be above zero")
+
+    def recorded_values(self) -> Array:
+        frame = self.records.frame
+        return np.column_stack([frame[trait].to_numpy(float) for trait in self.traits])
+
+    def response(self, values: Array | None = None) -> Array:
+        """y, from a table of rows by traits; by default the records' own."""
+        return (self.recorded_values() if values is None else values)[self.row, self.trait]
+
+    def point_names(self, columns: list[str], times: Array | None) -> list[str]:
+        return point_names(columns, self.traits, times)
+
+
+def point_names(columns: Sequence[str], traits: Sequence[str], times: Array | None) -> list[str]:
+    """`mother:bwt@8`, less the parts of which there is only one."""
+    ages = [""]
+    if times is not None:
+        for digits in (6, 12, 17):
+            ages = [f"{time:.{digits}g}" for time in times]
+            if len(set(ages)) == len(ages):
+                break
+    names = []
+    for column in columns if len(columns) > 1 else [""]:
+        for trait in traits if len(traits) > 1 else [""]:
+            for age in ages:
+                rest = "@".join(part for part in (trait, age) if part)
+                names.append(":".join(part for part in (column, rest) if part))
+    return names

@@ -1,0 +1,161 @@
+"""A pedigree and its relationship matrix A = T diag(d) T′, which is never formed."""
+
+import warnings
+from functools import cached_property
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from remlbench.model.errors import InputError, InputWarning
+
+# Completely inbred parents leave no Mendelian variance, and A then has no inverse. At this floor
+# the change to A and the rounding in A⁻¹ are equally small.
+SMALLEST_MENDELIAN = 1e-8
+
+
+def kernels() -> ModuleType:
+    """The compiled loops, imported late so that a model without a pedigree does not wait."""
+    from remlbench.model.relationships import pedigree_kernels
+
+    return pedigree_kernels
+
+
+class Pedigree:
+    """Animals with parents before offspring; `sire` and `dam` are positions, −1 if unknown.
+
+    `ids` default to 1..n. With `inbreeding=False`, d is what it would be if no animal were inbred.
+    """
+
+    def __init__(self, ids: Any, sire: Any, dam: Any, inbreeding: bool = True) -> None:
+        self._ids = ids
+        self.sire = np.array(sire, dtype=np.int32)
+        self.dam = np.array(dam, dtype=np.int32)
+        self.allows_for_inbreeding = inbreeding
+        n = len(self.sire)
+        # The kernels do not check their indices.
+        if len(self.dam) != n or (ids is not None and len(ids) != n):
+            raise InputError("a pedigree needs one id, one sire and one dam for each animal")
+        for parent in (self.sire, self.dam):
+            if ((parent < -1) | (parent >= np.arange(n))).any():
+                raise InputError("a parent must be −1 or the position of an earlier animal")
+
+    def __len__(self) -> int:
+        return len(self.sire)
+
+    def __repr__(self) -> str:
+        return f"<Pedigree of {len(self):,} animals>"
+
+    @cached_property
+    def ids(self) -> np.ndarray:
+        given = np.arange(1, len(self) + 1) if self._ids is None else self._ids
+        values = given.tolist() if hasattr(given, "tolist") else given
+        return np.array(list(map(str, values)), dtype=object)
+
+    @cached_property
+    def generation(self) -> np.ndarray:
+        """0 for founders, else one more than the later parent."""
+        return kernels().generations(self.sire, self.dam)
+
+    @cached_property
+    def depth(self) -> int:
+        """Generations in the longest line, the founders included."""
+        return int(self.generation.max(initial=-1)) + 1
+
+    @cached_property
+    def inbreeding(self) -> np.ndarray:
+        """Wright's F of each animal, whether or not d allows for it."""
+        children = np.flatnonzero((self.sire >= 0) & (self.dam >= 0))
+        sires = self.sire[children]
+        children = children[np.argsort(self.generation[sires] * np.int64(len(self)) + sires)]
+        return kernels().inbreeding(self.sire, self.dam, children, self.generation)
+
+    @cached_property
+    def mendelian(self) -> np.ndarray:
+        """d = 1/2 − (F_sire + F_dam)/4, with F = −1 for an unknown parent."""
+        f = np.append(self.inbreeding if self.allows_for_inbreeding else np.zeros(len(self)), -1.0)
+        d = 0.5 - 0.25 * (f[self.sire] + f[self.dam])
+        if len(fixed := np.flatnonzero(d < SMALLEST_MENDELIAN)):
+            warnings.warn(
+                f"{len(fixed):,} animals, from '{self.ids[fixed[0]]}' on, have completely inbred "
+                f"parents. Their Mendelian variance is taken as {SMALLEST_MENDELIAN:g} instead of "
+                "0, so that the relationship matrix has an inverse.",
+                InputWarning,
+                stacklevel=2,
+            )
+        return np.maximum(d, SMALLEST_MENDELIAN)
+
+    @cached_property
+    def logdet(self) -> float:
+        """log|A|."""
+        return float(np.log(self.mendelian).sum())
+
+    def inverse(self) -> sparse.csc_array:
+        """A⁻¹, both triangles."""
+        rows, columns, values = kernels().inverse_entries(self.sire, self.dam, self.mendelian)
+        return sparse.csc_array((values, (rows, columns)), shape=(len(self), len(self)))
+
+    def multiply(self, matrix: np.ndarray) -> np.ndarray:
+        """A @ matrix."""
+        x = self._workspace(matrix)
+        kernels().ascend(self.sire, self.dam, x)
+        kernels().descend(self.sire, self.dam, self.mendelian, x)
+        return x.reshape(np.shape(matrix))
+
+    def drop(self, deviates: np.ndarray) -> np.ndarray:
+        """T √d @ deviates: independent unit deviates become values with covariance A."""
+        x = self._workspace(deviates)
+        kernels().descend(self.sire, self.dam, np.sqrt(self.mendelian), x)
+        return x.reshape(np.shape(deviates))
+
+    def positions(self, labels: Any) -> np.ndarray:
+        """Where each label is in the pedigree; −1 for a null."""
+        if isinstance(getattr(labels, "dtype", None), pd.CategoricalDtype):
+            coded = pd.Categorical(labels)
+            codes, distinct = coded.codes, coded.categories
+        else:
+            codes, distinct = pd.factorize(np.asarray(labels, dtype=object))
+        names = np.array(list(map(str, distinct.tolist())), dtype=object)
+        found = np.append(self._index.get_indexer(pd.Index(names, dtype=object)), -1)[codes]
+        absent = codes[(found < 0) & (codes >= 0)]
+        if len(absent):
+            raise InputError(f"animal '{names[absent[0]]}' is not in the pedigree")
+        return found
+
+    def to_frame(self) -> pd.DataFrame:
+        """Columns id, sire and dam as text, null where a parent is unknown."""
+        ids = np.append(self.ids, np.array([None]))
+        return pd.DataFrame({"id": self.ids, "sire": ids[self.sire], "dam": ids[self.dam]})
+
+    def pruned(self, keep: np.ndarray) -> tuple["Pedigree", np.ndarray]:
+        """A smaller pedigree with the same A among the kept animals, and the new positions.
+
+        Only ancestors that link kept animals stay; the position of the others is −1.
+        """
+        if np.shape(keep) != (len(self),):
+            raise ValueError("'keep' needs one flag for each animal")
+        sire, dam, mendelian = self.sire.copy(), self.dam.copy(), self.mendelian.copy()
+        stays = np.flatnonzero(kernels().prune(sire, dam, mendelian, np.array(keep, dtype=bool)))
+        position = np.full(len(self) + 1, -1, dtype=np.int32)
+        position[stays] = np.arange(len(stays))
+        ids = stays + 1 if self._ids is None else np.asarray(self._ids)[stays]
+        smaller = Pedigree(
+            ids, position[sire[stays]], position[dam[stays]], self.allows_for_inbreeding
+        )
+        # Neither follows any longer from the parents that are left.
+        smaller.mendelian = mendelian[stays]
+        if "inbreeding" in self.__dict__:
+            smaller.inbreeding = self.inbreeding[stays]
+        return smaller, position[:-1]
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        return pd.Index(self.ids, dtype=object)
+
+    def _workspace(self, matrix: np.ndarray) -> np.ndarray:
+        x = np.array(matrix, dtype=np.float64, order="C")
+        if len(x) != len(self):
+            raise ValueError(f"{len(x)} rows for a pedigree of {len(self)} animals")
+        return x.reshape(len(x), x.size // max(len(x), 1))

@@ -1,0 +1,41 @@
+"""Fits to one data set, as plots and tables read them.
+
+A fit is a `remlbench.Fit`, known here by its attributes, since this layer imports no estimator.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from remlbench.model.errors import InputError
+from remlbench.studies.measures.sampling import WALD
+
+Fit: TypeAlias = Any
+Fits: TypeAlias = "Fit | Sequence[Fit] | Mapping[str, Fit]"
+
+
+def named(fits: Fits) -> dict[str, Fit]:
+    """Fits without names take their estimators', with a number where that would not be enough."""
+    if isinstance(fits, Mapping):
+        names, fits = [str(name) for name in fits], list(fits.values())
+    else:
+        fits = list(fits) if isinstance(fits, list | tuple) else [fits]
+        given = [str(getattr(fit, "estimator", "")) for fit in fits]
+        names = [f"{n} {k + 1}" if given.count(n) > 1 else n for k, n in enumerate(given)]
+    if not fits or not all(hasattr(fit, "problem") for fit in fits):
+        raise InputError("Give what `remlbench.fit` returns, or a list or a dict of such fits.")
+    return dict(zip(names, fits, strict=True))
+
+
+def with_intervals(fit: Fit, labels: Sequence[str]) -> np.ndarray:
+    """Two rows: the estimates, and half the width of their 95% intervals."""
+    return np.array(
+        [[fit.estimates.get(k, np.nan), WALD * fit.se.get(k, np.nan)] for k in labels]
+    ).T
+
+
+def comparable(fits: Sequence[Fit]) -> bool:
+    """Restricted likelihoods are so only for the same records and the same fixed effects."""
+    first, *others = (fit.problem for fit in fits)
+    return all(map(first.same_contrasts, others))

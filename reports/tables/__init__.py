@@ -1,0 +1,1 @@
+"""The tables of studies and fits, and the formats in which they are written."""

@@ -1,0 +1,63 @@
+"""The tables of fits to one data set."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from remlbench.reports.named_fits import Fits, comparable, named
+from remlbench.reports.results import NothingToShow, chosen
+from remlbench.reports.tables.formats import Column, Table
+from remlbench.reports.text import ABSENT, decimals, seconds, with_error
+
+
+def comparison_table(fits: Fits) -> Table:
+    """The outcome, log L, AIC and BIC of each fit."""
+    found = named(fits)
+
+    def numbers(key: str) -> np.ndarray:
+        return np.array([getattr(fit, key) for fit in found.values()], float)
+
+    def whole(x: float) -> str:
+        return f"{x:,.0f}" if np.isfinite(x) else ABSENT
+
+    scored = [fit for fit in found.values() if np.isfinite(fit.loglik)]
+    ranked = len(scored) > 1 and comparable(scored)
+    columns = [
+        Column("model", "Fit", list(found)),
+        Column("status", "Status", [fit.status for fit in found.values()]),
+        Column("parameters", "Parameters", numbers("parameters"), whole),
+        Column("loglik", "log L", numbers("loglik"), decimals),
+    ]
+    for key in ("aic", "bic"):
+        values = numbers(key)
+        columns.append(Column(key, key.upper(), values, decimals))
+        excess = values - np.fmin.reduce(values)
+        columns += [Column(f"delta_{key}", f"Δ{key.upper()}", excess, decimals)] * ranked
+    columns += [
+        Column("iterations", "Iterations", numbers("iterations"), whole),
+        Column("seconds", "Time", numbers("seconds"), seconds),
+    ]
+    caption = (
+        "log L is the restricted log likelihood, where the estimates are a point of the model."
+    )
+    if len(scored) > 1 and not ranked:
+        caption += (
+            " The fits differ in their records or fixed effects: do not compare these figures."
+        )
+    return Table(columns, caption)
+
+
+def estimate_table(fits: Fits, *, parameters: str | Sequence[str] | None = None) -> Table:
+    """A row for each parameter, by default for all, and a column for each fit."""
+    found = {name: fit for name, fit in named(fits).items() if fit.estimates}
+    known = list(dict.fromkeys(label for fit in found.values() for label in fit.estimates))
+    if not known:
+        raise NothingToShow("No fit returned any estimate.")
+    labels = known if parameters is None else chosen(parameters, known, "parameter")
+    columns = [Column("parameter", "Parameter", labels)]
+    for name, fit in found.items():
+        key, error = (f"estimate[{name}]", f"se[{name}]") if len(found) > 1 else ("estimate", "se")
+        values, errors = ([x.get(k, np.nan) for k in labels] for x in (fit.estimates, fit.se))
+        title = name if len(found) > 1 else "Estimate"
+        columns.append(Column(key, title, values, with_error, errors, error))
+    return Table(columns, "Standard errors are in brackets.")

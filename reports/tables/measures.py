@@ -1,0 +1,143 @@
+"""The tables of a study."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from remlbench.reports.results import Names, NothingToShow, Results, Scenario, Source
+from remlbench.reports.tables.formats import Column, Table
+from remlbench.reports.text import number, percent, seconds, with_error
+from remlbench.reports.uncertainty import is_share
+from remlbench.studies.measures.losses import errors_of_matrix, find_matrices
+from remlbench.studies.measures.statistics import Measure, mean
+
+HEADINGS = {
+    "rmse": "RMSE",
+    "empirical_se": "Empirical SE",
+    "model_se": "Model SE",
+    "se_ratio": "SE ratio",
+    "variance_ratio": "Variance / asymptotic",
+    "convergence_rate": "Converged",
+    "maximum_rate": "At maximum",
+    "boundary_rate": "On boundary",
+    "out_of_space_rate": "Out of space",
+    "failure_rate": "Failed",
+    "aic_choice_rate": "AIC's choice",
+    "bic_choice_rate": "BIC's choice",
+    "seconds": "Time",
+}
+OF_PARAMETERS = ("bias", "empirical_se", "model_se", "rmse", "coverage", "variance_ratio")
+OF_FITS = (
+    *("convergence_rate", "maximum_rate", "boundary_rate", "out_of_space_rate"),
+    *("iterations", "seconds", "aic_choice_rate", "bic_choice_rate"),
+)
+LOSSES = ("matrix_loss", "function_loss", "variance_loss", "correlation_loss")
+IN_BRACKETS = "Monte Carlo standard errors are in brackets."
+
+
+def heading(measure: str) -> str:
+    name = measure.removesuffix("_converged")
+    return HEADINGS.get(name, name.replace("_", " ").capitalize()) + " (converged)" * (
+        name != measure
+    )
+
+
+def measure_table(
+    results: Source,
+    *,
+    scenario: Scenario = None,
+    parameters: Names = None,
+    measures: str | Sequence[str] = OF_PARAMETERS,
+    estimators: Names = None,
+) -> Table:
+    """A row for each scenario, parameter and estimator, and a column for each measure."""
+    study = Results.of(results, estimators)
+    at = study.positions(scenario)
+    labels = study.parameters(parameters, at[0] if len(at) == 1 else None)
+    places = [study.labels.index(label) for label in labels]
+    s, k, e = np.nonzero(study.estimated[:, at][..., places].transpose(1, 2, 0))
+    s = np.array(at)[s]
+
+    def picked(name: str) -> Measure:
+        return Measure(*np.array([study.measure(name, label) for label in labels])[k, :, e, s].T)
+
+    columns = scenario_columns(study, s)
+    columns += [
+        Column("parameter", "Parameter", np.array(labels)[k]),
+        Column("estimator", "Estimator", np.array(study.estimators)[e]),
+        Column("truth", "Truth", study.truth[s, np.array(places)[k]], lambda x: number(x, 4)),
+        Column("n", "n", picked("mean").n.astype(int), lambda n: f"{n:,.0f}"),
+    ]
+    names = [measures] if isinstance(measures, str) else measures
+    columns += [measure_column(name, picked(name)) for name in names]
+    caption = "n counts the estimates returned, converged or not. Coverage is of estimate ± 1.96 SE"
+    return Table(columns, f"{caption}, among the fits that gave an SE. {IN_BRACKETS}")
+
+
+def outcome_table(results: Source, *, scenario: Scenario = None, estimators: Names = None) -> Table:
+    """How each estimator's fits ended, what they cost, and how often its model is chosen."""
+    study = Results.of(results, estimators)
+    s, e = rows_of(study, study.positions(scenario))
+    columns = [*scenario_columns(study, s), estimator_column(study, e)]
+    for name in OF_FITS:
+        found = Measure(*(x[e, s] for x in study.measure(name)))
+        if np.isfinite(found.value).any() and (
+            name != "out_of_space_rate" or (found.value > 0).any()
+        ):
+            columns.append(measure_column(name, found))
+    caption = (
+        "At maximum: within 0.001 in log L of the best known maximum of the estimator's model."
+    )
+    return Table(columns, f"{caption} Iterations and time are means for one fit. {IN_BRACKETS}")
+
+
+def loss_table(results: Source, *, scenario: Scenario = None, estimators: Names = None) -> Table:
+    """How far each term's whole covariance matrix or function is from the truth, on average."""
+    study = Results.of(results, estimators)
+    keys, rows = [], []
+    for s in study.positions(scenario):
+        for matrix in find_matrices(study.labels, np.isfinite(study.truth[s])):
+            estimate = study.dataset["estimate"].variable.isel(scenario=s)
+            each, _ = errors_of_matrix(estimate, study.truth[s], matrix)
+            found = np.array([mean(each[name]) for name in LOSSES])
+            for e in np.flatnonzero(found[:, 2].any(0)):
+                keys.append((s, matrix.term, e))
+                rows.append(found[..., e])
+    if not rows:
+        raise NothingToShow("Losses need estimates of a matrix over several traits or times.")
+    scenarios, terms, fitters = (np.array(part) for part in zip(*keys, strict=True))
+    columns = [
+        *scenario_columns(study, scenarios),
+        Column("term", "Term", terms),
+        estimator_column(study, fitters),
+    ]
+    for name, parts in zip(LOSSES, np.array(rows).transpose(1, 2, 0), strict=True):
+        columns += [measure_column(name, Measure(*parts))] * bool(parts[2].any())
+    caption = (
+        "Matrix and function losses are the size of the error relative to the truth. The others "
+        "are root mean squares: of the variances' relative errors, and of the correlations' errors."
+    )
+    return Table(columns, f"{caption} {IN_BRACKETS}")
+
+
+def rows_of(study: Results, at: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The scenario and the estimator of each row."""
+    count = len(study.estimators)
+    return np.repeat(at, count), np.tile(np.arange(count), len(at))
+
+
+def scenario_columns(study: Results, s: np.ndarray) -> list[Column]:
+    """No column, if all rows are of one scenario."""
+    return [Column("scenario", "Scenario", np.array(study.names)[s])] * (len(set(s)) > 1)
+
+
+def estimator_column(study: Results, e: Any = slice(None)) -> Column:
+    return Column("estimator", "Estimator", np.array(study.estimators)[e])
+
+
+def measure_column(name: str, measure: Measure) -> Column:
+    show = percent if is_share(name) else with_error
+    if name == "seconds":
+        return Column(name, heading(name), measure.value, lambda x, _: seconds(x), measure.mcse)
+    return Column(name, heading(name), measure.value, show, measure.mcse)

@@ -1,0 +1,97 @@
+"""Simulating and fitting the replicates of one setup, with all that they share built once."""
+
+import contextlib
+
+import numpy as np
+
+from remlbench.estimators.driver import estimate
+from remlbench.estimators.fit import Fit
+from remlbench.estimators.inference.standard_errors import asymptotic_variances
+from remlbench.estimators.protocol import Problem
+from remlbench.estimators.settings import Settings
+from remlbench.model.design import Design
+from remlbench.model.errors import InputError
+from remlbench.model.spec import Model
+from remlbench.simulate.experiment import Replicate
+from remlbench.studies.fit_record import FitRecord
+from remlbench.studies.plan.estimators import StudyEstimator
+from remlbench.studies.plan.relabel import Relabeller
+from remlbench.studies.plan.setups import Setup
+
+
+class ReplicateFitter:
+    """A population, and the design of each model on it. It belongs to one thread."""
+
+    def __init__(self, setup: Setup, in_place: bool = False) -> None:
+        self.setup = setup
+        self.population = setup.population(in_place)
+        self._drawn: tuple[int, Replicate] | None = None
+        self._designs: dict[str, Design] = {}
+        self._relabellers: dict[str, Relabeller] = {}
+        self._settings: dict[str, Settings] = {}
+
+    def replicate(self, number: int) -> Replicate:
+        if self._drawn is None or self._drawn[0] != number:
+            self._drawn = number, self.population.draw(self.setup.stream(number))
+        return self._drawn[1]
+
+    def sample(self) -> list[float]:
+        """A few numbers that change if the first replicate's responses do."""
+        values = self.replicate(0).values
+        values = (values - np.nanmean(values, axis=0))[~np.isnan(values)]
+        return [values.size, float(values @ values), float(abs(values) @ np.arange(values.size))]
+
+    def model(self, model: Model) -> Model:
+        """`model`, reported at the times of the truth so that the two can be compared."""
+        times = self.population.report_times
+        if model.report_at is not None or times is None:
+            return model
+        return model.model_copy(update={"report_at": [float(time) for time in times]})
+
+    def problem(self, estimator: StudyEstimator, number: int) -> Problem:
+        replicate = self.replicate(number)
+        values = replicate.responses(estimator.model)
+        design = self._designs.get(estimator.design_id)
+        if design is None or design.records is not replicate.records:
+            design = Design(replicate.records, self.model(estimator.model))
+            self._designs[estimator.design_id] = design
+            if design.traits != replicate.traits:
+                self._relabellers[estimator.design_id] = Relabeller(design, replicate.traits)
+        return Problem(design, design.response(values), self.setup.estimator_seed(number))
+
+    def _settings_of(self, estimator: StudyEstimator) -> Settings:
+        """The one place where an estimator is shown the truth, if the study asks for that start."""
+        settings = estimator.method.settings
+        if settings.start != "truth":
+            return settings
+        if estimator.key not in self._settings:
+            truth, relabeller = self.population.truth, self._relabellers.get(estimator.design_id)
+            start = relabeller.to_model(truth) if relabeller else truth
+            self._settings[estimator.key] = settings.model_copy(update={"start": start})
+        return self._settings[estimator.key]
+
+    def fit(self, estimator: StudyEstimator, number: int) -> Fit:
+        return estimate(
+            self.problem(estimator, number), self._settings_of(estimator), estimator.label
+        )
+
+    def warm_up(self, estimator: StudyEstimator, number: int) -> None:
+        """One iteration, thrown away, so that no timed fit pays for imports and kernels."""
+        with contextlib.suppress(InputError):
+            problem = self.problem(estimator, number)
+            estimate(problem, self._settings_of(estimator).model_copy(update={"max_iterations": 1}))
+
+    def outcome(self, estimator: StudyEstimator, number: int, traced: bool) -> FitRecord:
+        try:
+            fit = self.fit(estimator, number)
+        except InputError as error:  # a redrawn design can leave the model nothing to fit
+            return FitRecord("failed", str(error))
+        if relabeller := self._relabellers.get(estimator.design_id):
+            fit.estimates, fit.se = map(relabeller.to_study, (fit.estimates, fit.se))
+        if estimator.label:
+            return FitRecord.of(fit, estimator.model.genetic, traced)
+        return FitRecord.of(fit, None, False)._replace(estimates={}, se={})
+
+    def asymptotic_variances(self) -> dict[str, float]:
+        """From the expected information at the truth."""
+        return asymptotic_variances(*self.population.asymptotic())

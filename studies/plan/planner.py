@@ -1,0 +1,162 @@
+"""A study checked from end to end, and laid out as the fits that it needs."""
+
+import contextlib
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from remlbench.model.errors import InputError, suggest
+from remlbench.model.spec import Model
+from remlbench.studies.fit_record import MAX_STEPS, NUMBERS, TEXTS, TRACE
+from remlbench.studies.plan.estimators import EstimatorReader, StudyEstimator
+from remlbench.studies.plan.expect import Expectation
+from remlbench.studies.plan.fitter import ReplicateFitter
+from remlbench.studies.plan.scenarios import expand
+from remlbench.studies.plan.setups import File, Setup
+from remlbench.studies.plan.study import Study
+
+# The chunks, the dataset, its image as a file, and the summary's working arrays.
+COPIES_IN_MEMORY = 4
+MANY_SCENARIOS = 200  # checking them is then a noticeable pause
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    values: dict[str, Any]
+    setup: Setup
+    estimators: list[StudyEstimator]
+
+
+@dataclass(frozen=True)
+class Group:
+    """All that is fitted to one setup's data. Scenarios that share data share equal fits too."""
+
+    setup: Setup
+    estimators: dict[str, StudyEstimator]  # by key, the reference fits last
+
+
+@dataclass(frozen=True)
+class Plan:
+    study: Study
+    scenarios: list[Scenario]
+    groups: dict[str, Group]  # by the key of the setup
+    truths: dict[str, dict[str, float]]
+    samples: dict[str, list[float]]
+
+
+def read_scenarios(study: Study, reader: EstimatorReader | None = None) -> list[Scenario]:
+    """Every scenario with its keys and values checked, though nothing is simulated yet."""
+    reader = reader or EstimatorReader(study.folder)
+    files: dict[Path, File] = {}
+    scenarios: list[Scenario] = []
+    with located(study):
+        variants = expand(study)
+    for number, variant in enumerate(variants):
+        with located(study, number, variant.name):
+            setup = Setup.of(variant.study, study.folder, files)
+            estimators = reader.estimators(variant.study, setup)
+            if scenarios and _labels(estimators) != _labels(scenarios[0].estimators):
+                raise InputError("its estimators must have the same labels as in the first.")
+        scenarios.append(Scenario(variant.name, variant.values, setup, estimators))
+    models: dict[str, dict[str, Model]] = defaultdict(dict)
+    for scenario in scenarios:
+        models[scenario.setup.key] |= {e.design_id: e.model for e in scenario.estimators}
+    setups = {
+        s.setup.key: replace(s.setup, models=(*models[s.setup.key].values(),)) for s in scenarios
+    }
+    return [replace(scenario, setup=setups[scenario.setup.key]) for scenario in scenarios]
+
+
+def make_plan(study: Study, say: Callable[[str], None] | None = None) -> Plan:
+    """Refuse, here and now, any study that a worker could only fail on."""
+    reader = EstimatorReader(study.folder)
+    scenarios = read_scenarios(study, reader)
+    _check_expectations(study)
+    if say and len(scenarios) >= MANY_SCENARIOS:
+        say(f"Checking {len(scenarios):,} scenarios.")
+    groups: dict[str, Group] = {}
+    truths: dict[str, dict[str, float]] = {}
+    samples: dict[str, list[float]] = {}
+    fitter = None
+    for number, scenario in enumerate(scenarios):
+        key = scenario.setup.key
+        with located(study, number, scenario.name):
+            if fitter is None or fitter.setup.key != key:
+                fitter = ReplicateFitter(scenario.setup, in_place=True)
+            # An engine can take seconds to build, so only the first scenario's are tried here.
+            labels = _try_out(fitter, scenario.estimators, with_engines=number == 0)
+        with located(study):
+            _check_memory(study, len(scenarios) * len(scenario.estimators), labels)
+        truths[key], samples[key] = fitter.population.truth, fitter.sample()
+        group = groups.setdefault(key, Group(scenario.setup, {}))
+        group.estimators.update({estimator.key: estimator for estimator in scenario.estimators})
+    if study.reference_fit:
+        for group in groups.values():
+            references = reader.references(list(group.estimators.values()))
+            group.estimators.update({estimator.key: estimator for estimator in references})
+    return Plan(study, scenarios, groups, truths, samples)
+
+
+@contextlib.contextmanager
+def located(study: Study, number: int = 0, name: str = "base") -> Iterator[None]:
+    """Open the message of any InputError with the file and the scenario."""
+    try:
+        yield
+    except InputError as error:
+        parts = (study.source, f"scenario {number} ({name})" if name != "base" else "", str(error))
+        raise InputError(": ".join(part for part in parts if part)) from None
+
+
+def _labels(estimators: list[StudyEstimator]) -> list[str]:
+    return [estimator.label for estimator in estimators]
+
+
+def _try_out(fitter: ReplicateFitter, estimators: list[StudyEstimator], with_engines: bool) -> int:
+    """Bind each model to the first replicate, and count the parameters that they report."""
+    labels = set(fitter.population.truth)
+    fitter.replicate(0)
+    for estimator in estimators:
+        settings = estimator.method.settings
+        with _blaming(estimator, estimator.model != fitter.setup.model):
+            problem = fitter.problem(estimator, 0)
+            problem.design.fixed  # noqa: B018  (built on first use, which checks the formula)
+            known = problem.design.labels
+        with _blaming(estimator):
+            for label in settings.start if isinstance(settings.start, dict) else ():
+                if label not in known:
+                    raise InputError(f"the start '{label}' is unknown. {suggest(label, known)}")
+            if with_engines and settings.engine != "auto":
+                problem.prepare(settings.engine)
+        labels.update(known)
+    return len(labels)
+
+
+@contextlib.contextmanager
+def _blaming(estimator: StudyEstimator, at_fault: bool = True) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"estimators.{estimator.label}: {error}" if at_fault else error) from None
+
+
+def _check_expectations(study: Study) -> None:
+    with located(study):
+        for table in study.expect:
+            Expectation.parse(table, "expect")
+
+
+def _check_memory(study: Study, cells: int, labels: int) -> None:
+    fits = cells * study.replicates
+    numbers = 2 * labels + len(NUMBERS) + len(TEXTS) + study.traces * MAX_STEPS * len(TRACE) // 4
+    needed, present = 8 * COPIES_IN_MEMORY * fits * numbers, psutil.virtual_memory().total
+    if needed > present:
+        raise InputError(
+            f"{fits:,} fits with {labels:,} parameters each need about {needed / 1e9:,.0f} GB to "
+            f"collect, and this machine has {present / 1e9:.0f} GB. Lower 'replicates', split the "
+            "grid over several studies, or report at fewer times with [model] report_at."
+        )

@@ -1,0 +1,135 @@
+"""Study files: their top-level keys, and where they are found."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, PrivateAttr, model_validator
+
+from remlbench.model.errors import InputError, suggest
+from remlbench.model.read.model_files import read_toml
+from remlbench.model.schema import Spec
+from remlbench.studies.keys import changed, leaves, plain
+
+SHIPPED = Path(__file__).parents[1] / "shipped"
+
+Table = dict[str, Any]
+
+
+class Study(Spec):
+    """A simulation study, with the keys of a study file.
+
+    Its tables may be typed objects. They are checked scenario by scenario, because the grid may
+    supply a key that they lack.
+    """
+
+    seed: int = Field(default=0, ge=0, strict=True)
+    replicates: int = Field(default=100, ge=1, strict=True)
+    design: Table | None = None
+    data: Table | None = None
+    truth: Table = {}
+    model: Table = {}
+    estimators: dict[str, Table] = {"auto": {}}
+    defaults: Table = {}
+    grid: Table = {}
+    scenarios: list[Table] = []
+    traces: bool = False
+    reference_fit: bool = True
+    expect: list[Table] = []
+    full: Table = {}
+
+    _folder: Path = PrivateAttr(default_factory=Path.cwd)
+    _source: str = PrivateAttr(default="")
+    _at_full_size: bool = PrivateAttr(default=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_tables(cls, table: Any) -> Any:
+        return plain(table, as_given=True)
+
+    @property
+    def folder(self) -> Path:
+        """What the study's paths are relative to."""
+        return self._folder
+
+    @property
+    def source(self) -> str:
+        """The file or shipped name that the study came from, if any."""
+        return self._source
+
+    @property
+    def at_full_size(self) -> bool:
+        return self._at_full_size
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """An edited copy is no longer what its file says, so no command may name that file."""
+        copy = super().model_copy(update=update, deep=deep)
+        if set(update or ()) - {"replicates", "expect"}:
+            copy._source = ""
+        return copy
+
+    def table(self) -> Table:
+        """The keys that were given, as in a study file."""
+        return {key: value for key, value in self if key in self.model_fields_set}
+
+
+StudySource = str | os.PathLike[str] | Mapping[str, Any] | Study
+
+
+def shipped() -> dict[str, str]:
+    """The name and the description of each shipped study."""
+    return {
+        path.stem: path.read_text("utf-8").partition("\n")[0].lstrip("# ")
+        for path in sorted(SHIPPED.glob("*.toml"))
+    }
+
+
+def load_study(source: StudySource, *, replicates: int | None = None, full: bool = False) -> Study:
+    """A study from a file, the name of a shipped study, or a dict of the same shape.
+
+    `full` applies the study's [full] table, and `replicates` replaces their number.
+    """
+    if isinstance(source, Study):
+        study = source
+    elif isinstance(source, str | os.PathLike):
+        study = _read(os.fspath(source))
+    else:
+        study = Study.parse(source, "study")
+    if full and not study.at_full_size:
+        if not study.full:
+            raise InputError(f"{study.source or 'The study'} has no [full] table, so no full size.")
+        study = _amended(study, _at_full_size(study))
+        study._at_full_size = True
+    if replicates is not None:
+        study = _amended(study, {**study.table(), "replicates": replicates})
+    return study
+
+
+def _read(name: str) -> Study:
+    path = Path(name)
+    # A folder of results may well be called after the shipped study that made it.
+    if not path.is_file() and name in shipped():
+        path = SHIPPED / f"{name}.toml"
+    elif path.is_dir():
+        raise InputError(f"{name} is a folder. Give a study file or the name of a shipped study.")
+    elif not path.exists():
+        hint = "" if path.suffix else f" {suggest(name, shipped())}"
+        raise InputError(f"There is no study file or shipped study called '{name}'.{hint}")
+    study = Study.parse(read_toml(path), name)
+    study._folder, study._source = path.absolute().parent, name
+    return study
+
+
+def _at_full_size(study: Study) -> Table:
+    """The study with its [full] table applied. What follows `grid.` is one key of the grid."""
+    changes = dict(leaves(study.full))
+    axes = [key for key in changes if key.startswith("grid.")]
+    grid = dict(leaves(study.grid)) | {key[len("grid.") :]: changes.pop(key) for key in axes}
+    return changed({**study.table(), "grid": grid}, changes)
+
+
+def _amended(study: Study, table: Table) -> Study:
+    amended = Study.parse(table, study.source or "study")
+    amended.__pydantic_private__ = dict(study.__pydantic_private__ or {})
+    return amended

@@ -1,0 +1,1 @@
+"""Making the fits of a plan, here or on a cluster."""

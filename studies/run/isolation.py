@@ -1,0 +1,202 @@
+"""Fits in a child process, so that a crash or a hang costs that one fit.
+
+The child answers each request with a zero byte and a pickle. Python's fault handler writes to the
+same pipe, so anything else is the traceback of a crash, or of the place where time ran out. Its
+watchdog is a C thread, which also stops code that never lets go of the interpreter lock.
+"""
+
+import contextlib
+import dataclasses
+import faulthandler
+import functools
+import inspect
+import os
+import pickle
+import re
+import signal
+import subprocess
+import sys
+import threading
+import time
+import traceback
+import warnings
+from typing import IO, Any
+
+import cloudpickle
+
+from remlbench.estimators.plugins.programs import DEFAULT_SECONDS
+from remlbench.estimators.registry import resolve
+from remlbench.model.errors import InputError, InputWarning
+from remlbench.studies.fit_record import MAX_MESSAGE, NUMBERS, FitRecord, shortened
+from remlbench.studies.plan.estimators import StudyEstimator
+from remlbench.studies.plan.fitter import ReplicateFitter
+from remlbench.studies.plan.setups import Setup
+
+GRACE = 1.0  # for an estimator that watches its deadline to return by itself
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+_CHILD = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
+
+
+class IsolatedFitter:
+    """The parent's side. The child is started when first needed, and again after each death."""
+
+    def __init__(self) -> None:
+        self._child: subprocess.Popen[bytes] | None = None
+        self._setup = ""
+        self._known: set[str] = set()
+
+    def outcome(
+        self, setup: Setup, estimator: StudyEstimator, number: int, traced: bool
+    ) -> FitRecord:
+        try:
+            if self._child is not None and self._child.poll() is not None:
+                self.close()  # killed while idle, which is no fault of the next fit
+            self._prepare(setup, estimator)
+            began = time.perf_counter()
+            try:
+                return self._ask("fit", estimator.key, number, traced)
+            except _Died as death:
+                return _post_mortem(death, _limit(estimator), time.perf_counter() - began)
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> int | None:
+        """End the child and whatever it started; return its exit status."""
+        child, self._child, self._setup = self._child, None, ""
+        if child is None:
+            return None
+        if child.returncode is None and sys.platform != "win32":
+            with contextlib.suppress(OSError):
+                os.killpg(child.pid, signal.SIGKILL)
+        with contextlib.suppress(BrokenPipeError), child:
+            child.kill()
+        return child.wait()
+
+    def _prepare(self, setup: Setup, estimator: StudyEstimator) -> None:
+        """A failure here is the machine's and not the fit's, so it stops the run."""
+        if self._child is None:
+            self._child = subprocess.Popen(
+                [sys.executable, "-c", _CHILD, *sys.path],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                env=os.environ | ONE_THREAD,
+                start_new_session=True,  # or Ctrl-C would be recorded as a crash
+            )
+        try:
+            if setup.key != self._setup:
+                self._ask("use", setup)
+                self._setup, self._known = setup.key, set()
+            if estimator.key not in self._known:
+                self._ask("load", estimator, _limit(estimator))
+                self._known.add(estimator.key)
+        except (_Died, InputError) as error:
+            raise InputError(f"A worker could not load '{estimator.label}': {error}") from None
+
+    def _ask(self, *request: Any) -> Any:
+        assert self._child is not None and self._child.stdin and self._child.stdout
+        with contextlib.suppress(BrokenPipeError):
+            self._child.stdin.write(pickle.dumps(cloudpickle.dumps(request)))
+            self._child.stdin.flush()
+        first = self._child.stdout.read(1)
+        if first != b"\0":
+            words = (first + self._child.stdout.read()).decode(errors="replace")
+            raise _Died(words, self.close() or 0)
+        reply, error = pickle.load(self._child.stdout)
+        if error:
+            raise InputError(error)
+        return reply
+
+
+@dataclasses.dataclass
+class _Died(Exception):
+    words: str
+    code: int
+
+    def __str__(self) -> str:
+        if self.code >= 0:
+            return f"the process exited with status {self.code}"
+        return f"the process was ended by signal {-self.code} ({signal.strsignal(-self.code)})"
+
+
+def _limit(estimator: StudyEstimator) -> float | None:
+    given = estimator.method.settings.time_limit
+    return DEFAULT_SECONDS if given is None and estimator.method.python_plugin else given
+
+
+def _post_mortem(death: _Died, limit: float | None, seconds: float) -> FitRecord:
+    status, message = "failed", f"The fit crashed: {death}."
+    if death.words.startswith("Timeout"):
+        status, message = "timeout", f"Stopped after {limit:g} s; time_limit sets this."
+    # The frames above ours are the estimator's own, the innermost first.
+    own = re.search(r'((?:  File .*\n)+?)  File ".*isolation.py", line \d+ in watched', death.words)
+    if own:
+        message += f" It was at:\n{own[1].rstrip()}"
+    numbers = [seconds if name == "seconds" else None for name in NUMBERS]
+    return FitRecord(status, shortened(message, MAX_MESSAGE), numbers=numbers)
+
+
+class _Child:
+    """The requests that a child serves."""
+
+    def __init__(self, replies: IO[bytes]) -> None:
+        self._replies = replies
+
+    def use(self, setup: Setup) -> None:
+        self._fitter = ReplicateFitter(setup)
+        self._estimators: dict[str, StudyEstimator] = {}
+
+    def load(self, estimator: StudyEstimator, limit: float | None) -> None:
+        key, method = estimator.key, estimator.method
+        if limit is not None and method.python_plugin:
+            function = resolve(method.settings)
+            inspect.unwrap(function)  # imports the plug-in now, and not on the clock
+
+            # Only the estimator is watched: simulating and scoring are off the clock.
+            @functools.wraps(function)
+            def watched(*args: Any, **options: Any) -> Any:
+                faulthandler.dump_traceback_later(limit + GRACE, exit=True, file=self._replies)
+                try:
+                    return function(*args, **options)
+                finally:
+                    faulthandler.cancel_dump_traceback_later()
+
+            settings = method.settings.model_copy(update={"method": watched})
+            method = dataclasses.replace(method, settings=settings)
+        self._estimators[key] = dataclasses.replace(estimator, method=method)
+
+    def fit(self, key: str, number: int, traced: bool) -> FitRecord:
+        return self._fitter.outcome(self._estimators[key], number, traced)
+
+
+def serve() -> None:
+    """The child's main loop."""
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    nothing = os.open(os.devnull, os.O_RDWR)
+    os.dup2(nothing, 0)
+    os.dup2(2, 1)  # what a plug-in prints goes to standard error
+    if sys.platform != "win32":  # a forked helper must not hold the pipe open after a crash
+        os.register_at_fork(after_in_child=lambda: os.dup2(nothing, replies.fileno()))
+    faulthandler.enable(replies)
+    threading.Thread(target=_end_with, args=(os.getppid(),), daemon=True).start()
+    warnings.simplefilter("ignore", InputWarning)
+    child = _Child(replies)
+    with contextlib.suppress(EOFError, BrokenPipeError):
+        while True:
+            request = pickle.load(requests)
+            try:
+                name, *arguments = pickle.loads(request)
+                reply = getattr(child, name)(*arguments), ""
+            except Exception as error:
+                reply = None, "".join(traceback.format_exception_only(error)).strip()
+            sys.stdout.flush()
+            replies.write(b"\0" + pickle.dumps(reply))
+            replies.flush()
+
+
+def _end_with(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)

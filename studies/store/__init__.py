@@ -1,0 +1,1 @@
+"""The folder of a run: chunks, the manifest and results.nc."""

@@ -1,0 +1,68 @@
+"""Fits as they are stored: a run of replicates of one scenario, in columns."""
+
+import io
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from remlbench.studies.fit_record import TEXTS, TRACE, FitRecord
+
+
+@dataclass(frozen=True)
+class Columns:
+    """One estimator's fits. `arrays` has a row a replicate, but for `trace`: a row a step."""
+
+    parameters: list[str]
+    texts: dict[str, list[str]]
+    arrays: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, outcomes: list[FitRecord]) -> "Columns":
+        parameters = list(dict.fromkeys(label for o in outcomes for label in o.estimates))
+        steps = [(i, k, *step) for i, o in enumerate(outcomes) for k, step in enumerate(o.trace)]
+        arrays = {
+            "numbers": np.array([o.numbers for o in outcomes], float),
+            "estimate": np.array([[*map(o.estimates.get, parameters)] for o in outcomes], float),
+            "se": np.array([[*map(o.se.get, parameters)] for o in outcomes], float),
+            "trace": np.array(steps, float).reshape(-1, 2 + len(TRACE)),
+        }
+        return cls(parameters, {key: [getattr(o, key) for o in outcomes] for key in TEXTS}, arrays)
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Replicates `start` to `stop` of one setup, by the key of each estimator."""
+
+    setup: str
+    start: int
+    stop: int
+    fits: dict[str, Columns]
+
+    def to_bytes(self) -> bytes:
+        """A NumPy archive with a JSON header. It holds no pickle, so opening it runs no code."""
+        fits = {key: {"parameters": c.parameters, **c.texts} for key, c in self.fits.items()}
+        header = {"setup": self.setup, "start": self.start, "stop": self.stop, "fits": fits}
+        arrays = {
+            f"{key}.{name}": a for key, c in self.fits.items() for name, a in c.arrays.items()
+        }
+        arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+        buffer = io.BytesIO()
+        np.savez(buffer, allow_pickle=False, **arrays)
+        return buffer.getvalue()
+
+    @classmethod
+    def read(cls, path: Path) -> "Chunk":
+        with path.open("rb") as file, np.load(file) as archive:
+            header = json.loads(archive["header"].tobytes())
+            shared: dict[str, str] = {}  # one string for a million statuses that say the same
+            fits = {
+                key: Columns(
+                    table["parameters"],
+                    {name: [shared.setdefault(t, t) for t in table[name]] for name in TEXTS},
+                    {n: archive[f"{key}.{n}"] for n in ("numbers", "estimate", "se", "trace")},
+                )
+                for key, table in header["fits"].items()
+            }
+        return cls(header["setup"], header["start"], header["stop"], fits)
