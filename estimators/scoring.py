@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from remlbench.estimators import clock
 from remlbench.estimators.fit import Fit
 from remlbench.estimators.inference.edges import edges_at
 from remlbench.estimators.inference.standard_errors import describe
 from remlbench.estimators.protocol import Answer, PointAnswer, Problem, Unsupported
+from remlbench.model import clock
 from remlbench.model.design import Design
 from remlbench.model.errors import InputError, suggest
 from remlbench.model.status import CONVERGED, STATUSES
@@ -34,7 +34,8 @@ def attempt(
         began = clock.now()
         answer = call()
         seconds = clock.now() - began
-        return _score(problem, _as_answer(answer), label, seconds)
+        with clock.stopped():  # this fit may be a part of another, as in `pooled`
+            return _score(problem, _as_answer(answer), label, seconds)
     except Unsupported as reason:
         return Fit(label, "unsupported", problem, str(reason))
     except (Exception, SystemExit) as error:

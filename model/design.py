@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from remlbench.model import clock
 from remlbench.model.errors import InputError
 from remlbench.model.fixed.matrix import FixedEffects, fixed_effects
 from remlbench.model.jet import Array
@@ -51,12 +52,17 @@ class Design(Observations):
             )
 
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
-        """Keep something that depends on the design alone for as long as the design lives."""
+        """Keep something that depends on the design alone for as long as the design lives.
+
+        No fit is charged for building it, whichever estimator happens to ask first.
+        """
         if key not in self.cache:
-            self.cache[key] = build()
+            with clock.stopped():
+                self.cache[key] = build()
         return self.cache[key]
 
     @cached_property
+    @clock.stopped()
     def fixed(self) -> FixedEffects:
         return fixed_effects(
             self.model.fixed, self.records.frame, self.traits, self.row, self.trait
@@ -113,6 +119,7 @@ class Design(Observations):
         return times
 
     @cached_property
+    @clock.stopped()
     def report(self) -> Quantities:
         return Quantities(self, self.terms, self.report_times)
 

@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from remlbench.estimators import clock
 from remlbench.estimators.inference.edges import Edges, edges_at
 from remlbench.estimators.likelihood.surface import Likelihood, Point
 from remlbench.estimators.protocol import PointAnswer, Problem
 from remlbench.estimators.search.scales import Chart, Scale, chart_on
 from remlbench.estimators.starts.choice import starting_state, with_held
+from remlbench.model import clock
 from remlbench.model.jet import Array
 from remlbench.model.structures.parameters import MatrixBlock, State
 
