@@ -57,6 +57,7 @@ class Population:
             reported = Design(self._first.design.records, self._model)
         else:
             reported = self._first.design
+        self.true_columns = {name: term.columns for name, term in reported.terms.items()}
         self.truth = reported.quantities(reported.given())
 
     def draw(self, rng: np.random.Generator) -> Replicate:

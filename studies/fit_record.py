@@ -27,6 +27,9 @@ class FitRecord(NamedTuple):
     estimates: dict[str, float] = {}
     se: dict[str, float] = {}
     trace: Sequence[Sequence[float | None]] = ()
+    on_boundary: bool = False
+    """By our own scoring of the estimates, whatever the status says."""
+    unidentified: Sequence[str] = ()
 
     @classmethod
     def of(cls, fit: Fit, genetic: str | None, traced: bool) -> "FitRecord":
@@ -36,7 +39,8 @@ class FitRecord(NamedTuple):
         )
         trace = [[step.get(key) for key in TRACE] for step in _thinned(fit.trace)] if traced else ()
         message = shortened(fit.message, MAX_MESSAGE)
-        return cls(fit.status, message, fit.engine or "", numbers, fit.estimates, fit.se, trace)
+        texts = fit.status, message, fit.engine or ""
+        return cls(*texts, numbers, fit.estimates, fit.se, trace, bool(fit.boundary))
 
 
 def shortened(text: str, length: int) -> str:

@@ -79,6 +79,8 @@ class Part:
 class Labeller:
     """Labels for some terms' matrices, their total and the heritabilities.
 
+    `genetic` gives the multiple of one term's variance that is the additive variance.
+
     With `full`, a term that is constant over time is also spelt out at every pair of times, so
     that it can be compared with one that is not.
     """
@@ -88,7 +90,7 @@ class Labeller:
         parts: list[Part],
         traits: list[str],
         times: Array,
-        genetic: str | None,
+        genetic: Mapping[str, float],
         totals: bool = True,
         full: bool = False,
     ) -> None:
@@ -143,8 +145,9 @@ class Labeller:
                         for b in range(0, stack.shape[1], size):
                             share = 1.0 if a == b else part.kinship
                             total += share * stack[:, a : a + size, b : b + size]
-                    if part.name == self.genetic:
-                        genetic = stack.diagonal(axis1=1, axis2=2)[:, :size]
+                    if part.name in self.genetic:
+                        variances = stack.diagonal(axis1=1, axis2=2)[:, :size]
+                        genetic = self.genetic[part.name] * variances
                 columns += labels.values(total)
                 if genetic is not None:
                     columns.append(ratio(genetic, total.diagonal(axis1=1, axis2=2)))

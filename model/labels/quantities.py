@@ -113,16 +113,24 @@ class Quantities:
         return np.concatenate([self.labeller.values(stacks), *own] if stacks else own, axis=1)
 
 
-def heritable(observations: Observations, terms: Mapping[str, BoundTerm]) -> str | None:
-    """The term whose share of the variance is a heritability; a sire's share is not."""
-    name = observations.model.genetic
+def heritable(observations: Observations, terms: Mapping[str, BoundTerm]) -> dict[str, float]:
+    """The term behind the heritability, if any, and the additive variance as a multiple of it.
+
+    A sire passes on half of his breeding value, so a sire model has a quarter of that variance.
+    """
+    name, subject = observations.model.genetic, observations.records.subject
     if name is None:
-        return None
-    term = terms[name]
-    own = term.columns[0] == observations.records.subject
-    if own and term.spec.pedigree:
-        return name
-    return name if name == "genetic" and role_name(term.columns[0]) not in (*SIRE, *DAM) else None
+        return {}
+    first = terms[name].columns[0]
+    if first == subject and terms[name].spec.pedigree:
+        return {name: 1.0}
+    if name == "genetic" and role_name(first) not in (*SIRE, *DAM):
+        return {name: 1.0}
+    if any(term.spec.pedigree and subject in term.columns for term in terms.values()):
+        return {}
+    single = [term for term in terms.values() if term.slots == 1 and term.columns != [subject]]
+    sires = [term.name for term in single if role_name(term.columns[0]) in ("sire", "father")]
+    return {sires[0]: 4.0} if len(sires) == 1 else {}
 
 
 def part_of(term: BoundTerm) -> Part:

@@ -4,8 +4,10 @@ import contextlib
 
 import numpy as np
 
+from remlbench.estimators.catalogue import ON_OUR_LIKELIHOOD
 from remlbench.estimators.driver import estimate
 from remlbench.estimators.fit import Fit
+from remlbench.estimators.inference.identifiability import unidentified_labels
 from remlbench.estimators.inference.standard_errors import asymptotic_variances
 from remlbench.estimators.protocol import Problem
 from remlbench.estimators.settings import Settings
@@ -27,7 +29,7 @@ class ReplicateFitter:
         self.population = setup.population(in_place)
         self._drawn: tuple[int, Replicate] | None = None
         self._designs: dict[str, Design] = {}
-        self._relabellers: dict[str, Relabeller] = {}
+        self._relabellers: dict[str, Relabeller | None] = {}
         self._settings: dict[str, Settings] = {}
 
     def replicate(self, number: int) -> Replicate:
@@ -55,8 +57,10 @@ class ReplicateFitter:
         if design is None or design.records is not replicate.records:
             design = Design(replicate.records, self.model(estimator.model))
             self._designs[estimator.design_id] = design
-            if design.traits != replicate.traits:
-                self._relabellers[estimator.design_id] = Relabeller(design, replicate.traits)
+            relabeller = Relabeller.if_needed(
+                design, replicate.traits, self.population.true_columns
+            )
+            self._relabellers[estimator.design_id] = relabeller
         return Problem(design, design.response(values), self.setup.estimator_seed(number))
 
     def _settings_of(self, estimator: StudyEstimator) -> Settings:
@@ -86,11 +90,29 @@ class ReplicateFitter:
             fit = self.fit(estimator, number)
         except InputError as error:  # a redrawn design can leave the model nothing to fit
             return FitRecord("failed", str(error))
+        if not estimator.label:
+            return FitRecord.of(fit, None, False)._replace(estimates={}, se={})
+        # A likelihood that is flat everywhere is flat at the estimates, where our own fits look.
+        looked = estimator.method.built_in in ON_OUR_LIKELIHOOD
+        suspect = fit.unidentified if looked else fit.estimates
+        lost = self.unidentified(estimator, fit.problem) if suspect else []
         if relabeller := self._relabellers.get(estimator.design_id):
             fit.estimates, fit.se = map(relabeller.to_study, (fit.estimates, fit.se))
-        if estimator.label:
-            return FitRecord.of(fit, estimator.model.genetic, traced)
-        return FitRecord.of(fit, None, False)._replace(estimates={}, se={})
+        return FitRecord.of(fit, estimator.model.genetic, traced)._replace(unidentified=lost)
+
+    def unidentified(self, estimator: StudyEstimator, problem: Problem) -> list[str]:
+        """What this replicate's design cannot tell apart in the estimator's model."""
+
+        def find() -> list[str]:
+            try:
+                with np.errstate(all="ignore"):
+                    return unidentified_labels(problem.likelihood, problem.moments)
+            except (InputError, np.linalg.LinAlgError):  # the model is beyond the engines
+                return []
+
+        lost = problem.design.cached("unidentified", find)
+        relabeller = self._relabellers.get(estimator.design_id)
+        return list(relabeller.to_study(dict.fromkeys(lost, 0.0))) if relabeller else lost
 
     def asymptotic_variances(self) -> dict[str, float]:
         """From the expected information at the truth."""

@@ -15,6 +15,8 @@ from remlbench.studies.fit_record import MAX_STEPS, NUMBERS, TEXTS, TRACE
 from remlbench.studies.plan.estimators import EstimatorReader, StudyEstimator
 from remlbench.studies.plan.expect import Expectation
 from remlbench.studies.plan.fitter import ReplicateFitter
+from remlbench.studies.plan.identifiability import IdentifiabilityWarning
+from remlbench.studies.plan.relabel import Columns
 from remlbench.studies.plan.scenarios import expand
 from remlbench.studies.plan.setups import File, Setup
 from remlbench.studies.plan.study import Study
@@ -47,6 +49,19 @@ class Plan:
     groups: dict[str, Group]  # by the key of the setup
     truths: dict[str, dict[str, float]]
     samples: dict[str, list[float]]
+    columns: dict[tuple[str, str], tuple[Columns, Columns]]
+    """Of each model and of its truth, by the key of the setup and the model's `design_id`."""
+    read: list[str]
+    """What was read from each different [data] table, in words."""
+
+    @property
+    def data(self) -> list[Any]:
+        return data_tables(self.scenarios)
+
+
+def data_tables(scenarios: list[Scenario]) -> list[Any]:
+    """The [data] of each scenario, with files given by a digest of their content."""
+    return [scenario.setup.description["data"] for scenario in scenarios]
 
 
 def read_scenarios(study: Study, reader: EstimatorReader | None = None) -> list[Scenario]:
@@ -82,6 +97,9 @@ def make_plan(study: Study, say: Callable[[str], None] | None = None) -> Plan:
     groups: dict[str, Group] = {}
     truths: dict[str, dict[str, float]] = {}
     samples: dict[str, list[float]] = {}
+    columns: dict[tuple[str, str], tuple[Columns, Columns]] = {}
+    read, known = [], set()
+    early_warning = IdentifiabilityWarning(len(scenarios))
     fitter = None
     for number, scenario in enumerate(scenarios):
         key = scenario.setup.key
@@ -91,15 +109,30 @@ def make_plan(study: Study, say: Callable[[str], None] | None = None) -> Plan:
             # An engine can take seconds to build, so only the first scenario's are tried here.
             labels = _try_out(fitter, scenario.estimators, with_engines=number == 0)
         with located(study):
-            _check_memory(study, len(scenarios) * len(scenario.estimators), labels)
+            _check_memory(study, len(scenarios) * len(scenario.estimators), len(labels))
+        known |= labels
+        early_warning.look_at(fitter, scenario.estimators, number)
+        records = fitter.replicate(0).records
+        if scenario.setup.data is not None:
+            read.append(records.describe())
+        for estimator in scenario.estimators:
+            own = {name: t.columns(records.subject) for name, t in estimator.model.terms.items()}
+            columns[key, estimator.design_id] = own, fitter.population.true_columns
         truths[key], samples[key] = fitter.population.truth, fitter.sample()
         group = groups.setdefault(key, Group(scenario.setup, {}))
         group.estimators.update({estimator.key: estimator for estimator in scenario.estimators})
+    with located(study):
+        for label in study.headline:
+            if label not in known:
+                raise InputError(
+                    f"headline: there is no '{label}'. {suggest(label, sorted(known))}"
+                )
+    early_warning.give()
     if study.reference_fit:
         for group in groups.values():
             references = reader.references(list(group.estimators.values()))
             group.estimators.update({estimator.key: estimator for estimator in references})
-    return Plan(study, scenarios, groups, truths, samples)
+    return Plan(study, scenarios, groups, truths, samples, columns, list(dict.fromkeys(read)))
 
 
 @contextlib.contextmanager
@@ -116,8 +149,10 @@ def _labels(estimators: list[StudyEstimator]) -> list[str]:
     return [estimator.label for estimator in estimators]
 
 
-def _try_out(fitter: ReplicateFitter, estimators: list[StudyEstimator], with_engines: bool) -> int:
-    """Bind each model to the first replicate, and count the parameters that they report."""
+def _try_out(
+    fitter: ReplicateFitter, estimators: list[StudyEstimator], with_engines: bool
+) -> set[str]:
+    """Bind each model to the first replicate, and gather the labels that they report."""
     labels = set(fitter.population.truth)
     fitter.replicate(0)
     for estimator in estimators:
@@ -133,7 +168,7 @@ def _try_out(fitter: ReplicateFitter, estimators: list[StudyEstimator], with_eng
             if with_engines and settings.engine != "auto":
                 problem.prepare(settings.engine)
         labels.update(known)
-    return len(labels)
+    return labels
 
 
 @contextlib.contextmanager

@@ -1,9 +1,9 @@
-"""The labels of a model that fits only some of the simulated traits, in the study's own terms."""
+"""A model's labels in the terms of the truth, which may have other traits or other effects."""
 
 import itertools
-from collections.abc import Mapping
-
-import numpy as np
+import re
+from collections.abc import Iterable, Mapping
+from typing import Self
 
 from remlbench.model.design import Design
 from remlbench.model.jet import Array
@@ -11,38 +11,81 @@ from remlbench.model.observations import point_names
 
 # These describe a whole matrix, so with other traits they are other quantities than the truth's.
 OF_WHOLE_MATRIX = (".eigenvalue[", ".K[", ".loading[", ".specific[")
+Columns = Mapping[str, list[str]]
+"""The `by` columns of each term."""
 
 
 class Relabeller:
-    """To a model of the trait `late` alone, the study's `genetic[late,late]` is `genetic`."""
+    """To a model of the trait `late` alone, the study's `genetic[late,late]` is `genetic`.
 
-    def __init__(self, design: Design, simulated: list[str]) -> None:
+    A term may also have fewer or more `by` columns than the truth's of that name. What the two
+    share then gets the truth's label as well: a direct effect's `genetic` is `genetic[id,id]` too.
+    """
+
+    def __init__(self, design: Design, simulated: list[str], true_columns: Columns) -> None:
+        self._whole = design.traits == simulated
         self._names: dict[str, str] = {}
-        columns = {name: term.columns for name, term in design.terms.items()}
-        for name, by in (columns | {"phenotypic": [""]}).items():
+        self._also: dict[str, str] = {}
+        for name, by in {**_columns(design), "phenotypic": [""]}.items():
             for times in (None, design.report_times):
-                self._add_matrix(name, _points(design, simulated, by, times))
-        if len(design.traits) == 1:
+                if not self._whole:
+                    self._names |= _matrix(name, _points(design, simulated, by, by, times))
+                if (true := true_columns.get(name, by)) != by:
+                    self._also |= _matrix(name, _points(design, simulated, by, true, times))
+        if len(design.traits) == 1 and not self._whole:
             for label in design.labels:
                 name, found, rest = label.partition(".variance[")
                 if found and "," not in rest:
                     self._names[label] = f"{name}{found}{design.traits[0]},{rest}"
 
-    def _add_matrix(self, name: str, points: list[tuple[int, str, str]]) -> None:
-        for a, b in itertools.combinations_with_replacement(points, 2):
-            own = f"[{a[1]},{b[1]}]" if a[1] else ""
-            pair = f"[{min(a, b)[2]},{max(a, b)[2]}]"
-            self._names[name + own] = name + pair
-            self._names[f"{name}.cor{own}"] = f"{name}.cor{pair}"
-        if name == "phenotypic":
-            self._names |= {f"h2[{own}]" if own else "h2": f"h2[{new}]" for _, own, new in points}
+    @classmethod
+    def if_needed(cls, design: Design, simulated: list[str], true_columns: Columns) -> Self | None:
+        same = all(true_columns.get(name, by) == by for name, by in _columns(design).items())
+        return None if same and design.traits == simulated else cls(design, simulated, true_columns)
 
     def to_study(self, values: Mapping[str, float]) -> dict[str, float]:
-        return {self._names.get(k, k): v for k, v in values.items() if _carries_over(k)}
+        own = {self._names.get(k, k): v for k, v in self._kept(values).items()}
+        return own | {new: values[label] for label, new in self._also.items() if label in values}
 
     def to_model(self, values: Mapping[str, float]) -> dict[str, float]:
-        kept = {label: value for label, value in values.items() if _carries_over(label)}
-        return kept | {own: values[new] for own, new in self._names.items() if new in values}
+        names = (self._names | self._also).items()
+        return self._kept(values) | {own: values[new] for own, new in names if new in values}
+
+    def _kept(self, values: Mapping[str, float]) -> dict[str, float]:
+        return {k: v for k, v in values.items() if self._whole or _carries_over(k)}
+
+
+def unlike_labels(model: Columns, truth: Columns, labels: Iterable[str]) -> list[str]:
+    """Those that name one quantity in the model and another in the truth.
+
+    A residual takes up whatever the other terms leave, so it is the truth's only if they all are.
+    """
+    shared = model.keys() & truth.keys()
+    terms = {name for name in shared if set(model[name]).isdisjoint(truth[name])}
+    terms |= {"residual"} if model != truth else set()
+    matrices = {name for name in shared if model[name] != truth[name]}
+    return [
+        label
+        for label in labels
+        if (name := re.split(r"[.\[]", label)[0]) in terms
+        or (name in matrices and not _carries_over(label))
+    ]
+
+
+def _columns(design: Design) -> Columns:
+    return {name: term.columns for name, term in design.terms.items()}
+
+
+def _matrix(name: str, points: list[tuple[int, str, str]]) -> dict[str, str]:
+    names = {}
+    for a, b in itertools.combinations_with_replacement(points, 2):
+        first, second = min(a, b)[2], max(a, b)[2]
+        own, pair = f"[{a[1]},{b[1]}]" if a[1] else "", f"[{first},{second}]" if first else ""
+        names[name + own] = name + pair
+        names[f"{name}.cor{own}"] = f"{name}.cor{pair}"
+    if name == "phenotypic":
+        names |= {f"h2[{own}]" if own else "h2": f"h2[{new}]" for _, own, new in points}
+    return names
 
 
 def _carries_over(label: str) -> bool:
@@ -50,11 +93,12 @@ def _carries_over(label: str) -> bool:
 
 
 def _points(
-    design: Design, simulated: list[str], columns: list[str], times: Array | None
+    design: Design, simulated: list[str], columns: list[str], true: list[str], times: Array | None
 ) -> list[tuple[int, str, str]]:
-    """Each point of a matrix: its place among the study's points, its own name, and theirs."""
-    theirs = point_names(columns, simulated, times)
-    places = np.arange(len(theirs)).reshape(len(columns), len(simulated), -1 if theirs else 0)
-    chosen = places[:, [simulated.index(trait) for trait in design.traits]].ravel().tolist()
-    own = design.point_names(columns, times)
-    return [(place, name, theirs[place]) for place, name in zip(chosen, own, strict=True)]
+    """Each point that both matrices have: its place among the truth's, its own name, and theirs."""
+    each = range(1 if times is None else len(times))
+    theirs = point_names(true, simulated, times)
+    places = {key: i for i, key in enumerate(itertools.product(true, simulated, each))}
+    keys = itertools.product(columns, design.traits, each)
+    own = zip(keys, design.point_names(columns, times), strict=True)
+    return [(places[key], name, theirs[places[key]]) for key, name in own if key in places]

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import Field, PrivateAttr, model_validator
+from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from remlbench.model.errors import InputError, suggest
 from remlbench.model.read.model_files import read_toml
@@ -36,6 +36,7 @@ class Study(Spec):
     scenarios: list[Table] = []
     traces: bool = False
     reference_fit: bool = True
+    headline: list[str] = []
     expect: list[Table] = []
     full: Table = {}
 
@@ -47,6 +48,11 @@ class Study(Spec):
     @classmethod
     def _as_tables(cls, table: Any) -> Any:
         return plain(table, as_given=True)
+
+    @field_validator("headline", mode="before")
+    @classmethod
+    def _one_or_several(cls, labels: Any) -> Any:
+        return [labels] if isinstance(labels, str) else labels
 
     @property
     def folder(self) -> Path:

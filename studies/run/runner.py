@@ -28,6 +28,7 @@ from remlbench.studies.store.folder import Store
 if TYPE_CHECKING:
     from distributed import Client
 
+MOST_DESCRIBED = 3
 Collect = Callable[[Task, Done], None]
 
 
@@ -50,6 +51,8 @@ def run(
     check_workers(workers, client)
     say = functools.partial(_say, progress)
     plan = make_plan(load_study(study, replicates=replicates, full=full), say)
+    if progress and plan.read:
+        print(*plan.read[:MOST_DESCRIBED], sep="\n", end="\n\n", flush=True)
     with _folder(out) as folder, Store.claimed(folder, plan) as store:
         schedule = Schedule(plan, store.resume(), set(store.variances()))
         store.begin()

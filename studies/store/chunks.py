@@ -9,6 +9,9 @@ import numpy as np
 
 from remlbench.studies.fit_record import TEXTS, TRACE, FitRecord
 
+ARRAYS = ("numbers", "estimate", "se", "trace")
+FLAGS = ("on_boundary", "unidentified")
+
 
 @dataclass(frozen=True)
 class Columns:
@@ -28,6 +31,14 @@ class Columns:
             "se": np.array([[*map(o.se.get, parameters)] for o in outcomes], float),
             "trace": np.array(steps, float).reshape(-1, 2 + len(TRACE)),
         }
+        # These two are left out where all are false, and so are absent from most chunks.
+        if any(o.on_boundary for o in outcomes):
+            arrays["on_boundary"] = np.array([o.on_boundary for o in outcomes])
+        if any(o.unidentified for o in outcomes):
+            lost = (set(o.unidentified) for o in outcomes)
+            arrays["unidentified"] = np.array(
+                [[k in own for k in parameters] for own in lost], bool
+            )
         return cls(parameters, {key: [getattr(o, key) for o in outcomes] for key in TEXTS}, arrays)
 
 
@@ -61,7 +72,8 @@ class Chunk:
                 key: Columns(
                     table["parameters"],
                     {name: [shared.setdefault(t, t) for t in table[name]] for name in TEXTS},
-                    {n: archive[f"{key}.{n}"] for n in ("numbers", "estimate", "se", "trace")},
+                    {n: archive[f"{key}.{n}"] for n in ARRAYS}
+                    | {n: archive[f"{key}.{n}"] for n in FLAGS if f"{key}.{n}" in archive.files},
                 )
                 for key, table in header["fits"].items()
             }

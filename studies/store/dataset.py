@@ -1,5 +1,6 @@
 """Chunks collected into the dataset that results.nc holds."""
 
+import functools
 import json
 import platform
 from collections import defaultdict
@@ -14,6 +15,7 @@ from remlbench.studies.fit_record import NUMBERS, TEXTS, TRACE, shortened
 from remlbench.studies.keys import digest, to_json
 from remlbench.studies.plan.estimators import StudyEstimator
 from remlbench.studies.plan.planner import Plan
+from remlbench.studies.plan.relabel import unlike_labels
 from remlbench.studies.plan.scenarios import as_text
 from remlbench.studies.store.chunks import Chunk, Columns
 from remlbench.studies.store.manifest import FORMAT_VERSION
@@ -53,6 +55,7 @@ def assemble(plan: Plan, chunks: list[Chunk], variances: dict[str, dict[str, flo
         "best_loglik": (FIT, _best_known(plan, pieces, shape)),
         "truth": by_parameter(plan.truths),
         "asymptotic_variance": by_parameter(variances),
+        "comparable": ((*FIT[:2], "parameter"), _comparable(plan, parameters)),
         **_estimators(plan),
         **(_traces(placed, shape) if plan.study.traces else {}),
     }
@@ -74,6 +77,7 @@ def assemble(plan: Plan, chunks: list[Chunk], variances: dict[str, dict[str, flo
         "source": plan.study.source,
         "full": int(plan.study.at_full_size),
         "grid": json.dumps(list(grid)),
+        "data": json.dumps(plan.data),
         "versions": json.dumps(versions()),
     }
     return xr.Dataset(variables, coordinates, attributes)
@@ -82,24 +86,30 @@ def assemble(plan: Plan, chunks: list[Chunk], variances: dict[str, dict[str, flo
 def to_netcdf(dataset: xr.Dataset) -> memoryview:
     """Text goes in as compressed characters: as HDF5 strings, a million take far more room."""
     encoding = {name: {"dtype": "S1", "zlib": True, "complevel": 1} for name in TEXTS}
+    encoding["unidentified"] = {"zlib": True, "complevel": 1}
     return dataset.to_netcdf(engine="h5netcdf", encoding=encoding)
 
 
 def _fits(placed: list[Any], shape: tuple[int, int, int], parameters: list[str]) -> dict[str, Any]:
     column = {label: k for k, label in enumerate(parameters)}
     wide = {name: np.full((*shape, len(parameters)), np.nan) for name in ("estimate", "se")}
+    wide["unidentified"] = np.zeros((*shape, len(parameters)), bool)
+    on_boundary = np.zeros(shape, bool)
     numbers = np.full((len(NUMBERS), *shape), np.nan)
     texts = {name: np.full(shape, "", object) for name in TEXTS}
     longest = max(TEXT_BYTES // int(np.prod(shape)), 100)
     for at, columns in placed:
-        for name, array in wide.items():
-            array[at][:, [column[label] for label in columns.parameters]] = columns.arrays[name]
+        for name in wide.keys() & columns.arrays.keys():
+            wide[name][at][:, [column[label] for label in columns.parameters]] = columns.arrays[
+                name
+            ]
+        on_boundary[at] = columns.arrays.get("on_boundary", False)
         numbers[(slice(None), *at)] = columns.arrays["numbers"].T
         for name, strings in texts.items():
             clean = {text: _storable(text, longest) for text in set(columns.texts[name])}
             strings[at] = [clean[text] for text in columns.texts[name]]
     narrow = {**texts, **dict(zip(NUMBERS, numbers, strict=True))}
-    narrow["out_of_space"] = narrow["out_of_space"] == 1
+    narrow |= {"out_of_space": narrow["out_of_space"] == 1, "on_boundary": on_boundary}
     return {
         **{name: ((*FIT, "parameter"), array) for name, array in wide.items()},
         **{name: (FIT, array) for name, array in narrow.items()},
@@ -122,6 +132,16 @@ def _best_known(plan: Plan, pieces: Pieces, shape: tuple[int, int, int]) -> np.n
                 valid = (numbers[:, outside] != 1) & np.isfinite(numbers[:, loglik])
                 highest[rows] = np.fmax(highest[rows], np.where(valid, numbers[:, loglik], np.nan))
     return np.array([[best[s.setup.key, e.model_id] for e in s.estimators] for s in plan.scenarios])
+
+
+def _comparable(plan: Plan, parameters: list[str]) -> np.ndarray:
+    """Whether a label means in each estimator's model what it means in the truth."""
+
+    @functools.cache
+    def of(setup: str, design: str) -> np.ndarray:
+        return ~np.isin(parameters, unlike_labels(*plan.columns[setup, design], parameters))
+
+    return np.array([[of(s.setup.key, e.design_id) for e in s.estimators] for s in plan.scenarios])
 
 
 def _estimators(plan: Plan) -> dict[str, Any]:

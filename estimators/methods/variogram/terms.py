@@ -132,7 +132,7 @@ class Terms:
         genetic = heritable(design, design.terms)
 
         def labeller(parts: list[Part], totals: bool) -> Labeller:
-            share = genetic if genetic in [part.name for part in parts] else None
+            share = {part.name: genetic[part.name] for part in parts if part.name in genetic}
             return Labeller(parts, design.traits, times, share, totals)
 
         self.names = list(self.whole)
