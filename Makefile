@@ -7,7 +7,7 @@ BIN := .venv/bin
 READY := .venv/ready
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: help setup demo test test-slow lint format bench lock
+.PHONY: help setup demo test test-slow lint format docs bench lock
 
 help:  ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/make \1|\2/p' Makefile | awk -F'|' '{printf "%-16s%s\n", $$1, $$2}'
@@ -36,6 +36,10 @@ lint: $(READY)  ## Check style, formatting, types and layers
 format: $(READY)  ## Format the code and sort its imports
 	$(BIN)/ruff check --select I --fix .
 	$(BIN)/ruff format .
+
+docs: $(READY)  ## Build the manual as a site, into build/docs; a warning or a broken link fails
+	rm -rf build/docs
+	$(BIN)/python -m sphinx -q -W --keep-going -c docs . build/docs
 
 bench: $(READY)  ## Measure speed and scale; ARGS go to the benchmarks
 	$(BIN)/python -m benchmarks $(ARGS)
