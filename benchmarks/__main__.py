@@ -1,4 +1,4 @@
-"""Measure remlbench's speed and scale, and print the tables of docs/benchmarks.md."""
+"""Measure remlbench's speed and scale, and print the tables of docs/explanation/benchmarks.md."""
 
 import argparse
 import multiprocessing
@@ -31,7 +31,9 @@ def parse() -> tuple[argparse.Namespace, list[str]]:
     )
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument("--quick", action="store_true", help="tiny sizes, only to try the code")
-    mode.add_argument("--write", action="store_true", help="put the rows in docs/benchmarks.md")
+    mode.add_argument(
+        "--write", action="store_true", help="put the rows in docs/explanation/benchmarks.md"
+    )
     parser.add_argument(
         "--reference",
         type=Path,

@@ -15,7 +15,7 @@ from benchmarks import peers
 from benchmarks.catalogue import SCALE, SPEED, Comparison, Growth
 from benchmarks.measure import Load, Speed
 
-PAGE = Path(__file__).resolve().parents[1] / "docs" / "benchmarks.md"
+PAGE = Path(__file__).resolve().parents[1] / "docs" / "explanation" / "benchmarks.md"
 LIBRARIES = ("remlbench", "numpy", "scipy", "numba", "scikit-sparse", "pandas", "dask")
 HEADINGS = {
     "speed": ("Name", "Work", "Time", "Against", "Its time", "Ratio", "Aim", "log L gap"),

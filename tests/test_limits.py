@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-PAGE = Path(__file__).parents[1] / "docs/limits.md"
+PAGE = Path(__file__).parents[1] / "docs/reference/limits.md"
 ROWS = {
     "MiB in a table": "model.read.text.MAX_FILE_BYTES",
     "Cells in a table": "model.read.grid.MAX_CELLS",

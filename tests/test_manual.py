@@ -12,7 +12,7 @@ import pytest
 
 import remlbench
 from remlbench.cli import main
-from remlbench.studies.plan import read_scenarios
+from remlbench.studies.plan.planner import read_scenarios
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

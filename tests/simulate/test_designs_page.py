@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from populations import animal_model, one
 
-PAGE = Path(__file__).parents[2] / "docs" / "designs.md"
+PAGE = Path(__file__).parents[2] / "docs" / "reference" / "designs.md"
 
 
 def test_the_examples_in_the_manual_simulate_what_they_say():

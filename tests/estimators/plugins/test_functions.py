@@ -49,7 +49,9 @@ def test_the_example_agrees_with_the_exact_variogram_on_unequal_families():
 
 def test_the_manual_shows_the_example_as_it_is():
     code = (EXAMPLES / "sire_anova.py").read_text().partition("\n\n\n")[2]
-    assert f"```python\n{code}```" in (EXAMPLES.parent / "docs/own-estimators.md").read_text()
+    assert (
+        f"```python\n{code}```" in (EXAMPLES.parent / "docs/how-to/own-estimators.md").read_text()
+    )
 
 
 def test_the_example_study_runs():
