@@ -10,6 +10,8 @@ import shutil
 import sys
 from pathlib import Path
 
+from pydantic import BaseModel
+
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 project = "remlbench"
@@ -19,15 +21,14 @@ include_patterns = ["README.md", "docs/**"]
 exclude_patterns = [".*", "build", "out"]
 nitpicky = True
 myst_heading_anchors = 3
-smartquotes = False  # they would turn --full into a dash, and X'X into a quotation
 highlight_language = "none"
 default_role = "literal"
 
 # Annotations name private aliases, so the docstrings say in words what each argument takes.
 autodoc_typehints = "none"
-autodoc_member_order = "bysource"
 autodoc_inherit_docstrings = False
 napoleon_use_ivar = True
+napoleon_attr_annotations = False
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
@@ -43,13 +44,26 @@ def navigation(page: str, text: str) -> str:
     return "\n```{toctree}\n:hidden:\n\n" + "\n".join(children) + "\n```\n"
 
 
+def public_methods(kind: type) -> list[str]:
+    """The methods that users may call. The tables of a file have only ones for our own use."""
+    if kind.__name__ == "Problem":
+        return ["loglik", "standard_errors"]
+    if issubclass(kind, BaseModel):
+        return []
+    return [
+        name for name, item in vars(kind).items() if inspect.isfunction(item) and name[0] != "_"
+    ]
+
+
 def api(module_name: str) -> str:
     """Everything that the module exports, functions first."""
     module = importlib.import_module(module_name)
     lines = [f".. currentmodule:: {module_name}", ""]
     for name in sorted(module.__all__, key=lambda name: (name[0].isupper(), name)):
-        if inspect.isclass(getattr(module, name)):
-            lines += [f".. autoclass:: {name}", "   :members:", ""]
+        if inspect.isclass(thing := getattr(module, name)):
+            lines += [f".. autoclass:: {name}", ""]
+            for method in public_methods(thing):
+                lines += [f"   .. automethod:: {method}", ""]
         else:
             lines += [f".. autofunction:: {name}", ""]
     return f"\n## {module_name}\n\n```{{eval-rst}}\n" + "\n".join(lines) + "```\n"
@@ -64,7 +78,7 @@ def extend_page(app, page, source):
 
 def hide_constructor(app, what, name, obj, options, signature, returns):
     """A class either lists its fields in its docstring, or is only ever returned to the user."""
-    return ("", None) if inspect.isclass(obj) else None
+    return ("", None) if inspect.isclass(obj) and signature else None
 
 
 def write_index(app, error):
