@@ -26,10 +26,19 @@ def fit(
     estimator: str | Callable[..., Any] = "auto",
     **settings: Any,
 ) -> Fit:
-    """Fit one model to its records. Bad input raises InputError; a fit that fails is returned.
+    """Fit one model to its records.
 
-    `settings` are those of an estimator's table in a study: `rank`, `start`, `engine`,
-    `max_iterations`, `time_limit`, and the method's own options.
+    Args:
+        model: A model file, a dict of the same shape, or a `ModelFile`.
+        estimator: The name of an estimator, `"module:function"`, or a function of your own.
+        **settings: The keys of an estimator's table in a study. These are `rank`, `start`,
+            `engine`, `max_iterations`, `time_limit` and the method's own options.
+
+    Returns:
+        A `Fit`. A fit that fails is returned too, so check its `status`.
+
+    Raises:
+        InputError: If the model, the data or a setting is not valid.
     """
     chosen = Settings.parse({"method": estimator, **settings})
     check_settings(chosen)
@@ -65,7 +74,18 @@ def estimate(
 
 
 def compare(fits: Sequence[Fit]) -> pd.DataFrame:
-    """log L, AIC and BIC side by side, with a warning where they cannot be compared."""
+    """Compare fits of different models by their log likelihood, AIC and BIC.
+
+    Restricted likelihoods are comparable only for the same records and fixed effects. If these
+    differ, the table comes with an `InputWarning`.
+
+    Args:
+        fits: A list of what `fit` returns.
+
+    Returns:
+        A DataFrame with a row for each fit. `delta_aic` and `delta_bic` are the differences from
+        the lowest AIC and BIC.
+    """
     if any(not fits[0].problem.same_contrasts(other.problem) for other in fits[1:]):
         warnings.warn(
             "These models differ in their fixed effects or their records. Restricted likelihoods, "

@@ -26,7 +26,34 @@ def _plain(value: Any) -> Any:
 
 @dataclass
 class Fit:
-    """Estimates by label, and how they came about. A number that does not exist is NaN."""
+    """The result of one fit, as `fit` and `replay` return it. A number that does not exist is NaN.
+
+    Attributes:
+        estimator: The name of the estimator.
+        status: How the fit ended. It is `converged`, `boundary`, `max_iterations`, `stalled`,
+            `timeout`, `failed` or `unsupported`.
+        message: More about how it ended.
+        estimates: A dict from parameter labels, such as `"h2"`, to estimates.
+        se: A dict from parameter labels to standard errors.
+        loglik: The restricted log likelihood at the estimates, as remlbench computes it.
+        claimed_loglik: The log likelihood that the estimator itself reported.
+        aic: Akaike's information criterion.
+        bic: The Bayesian information criterion.
+        records: The number of observed values, over all traits.
+        parameters: The number of free covariance parameters, or None without a likelihood.
+        iterations: The number of iterations, or None if the estimator gave none.
+        evaluations: The number of evaluations of the likelihood, or None likewise.
+        seconds: The time of the estimator alone.
+        engine: The engine that computed the likelihood.
+        out_of_space: Whether the estimates are not valid covariances.
+        boundary: A list that describes what lies on the edge of the parameter space.
+        rank: A dict from the names of terms to the ranks of their estimated matrices.
+        unidentified: The labels of the parameters that the data cannot determine.
+        aliased: The fixed effects that were dropped because others explain them.
+        trace: A list with a dict for each iteration, of `iteration`, `loglik`, `evaluations` and
+            `seconds`.
+        times: For the variogram, the times of the matrices that `covariance` returns.
+    """
 
     estimator: str
     status: str
@@ -78,7 +105,7 @@ class Fit:
         return list(self.problem.design.fixed.aliased)
 
     def to_dict(self) -> dict[str, Any]:
-        """What `remlbench fit --json` prints."""
+        """Return what `remlbench fit --json` prints, with None in place of NaN."""
         keys = (
             "estimator status message loglik aic bic iterations evaluations seconds records "
             "parameters engine estimates se out_of_space boundary rank unidentified aliased trace"
@@ -99,7 +126,12 @@ class Fit:
         return design.terms[name], design.report_times if design.terms[name].timed else None
 
     def covariance(self, name: str, times: Any = None) -> pd.DataFrame:
-        """A term's covariance matrix, at the reported times or at others."""
+        """Return the covariance matrix of a term, as a DataFrame over its traits and times.
+
+        Args:
+            name: The name of a random term, or `"residual"`.
+            times: The times at which to evaluate it. The default is the reported times.
+        """
         design = self.problem.design
         if name in self.covariances and times is None:
             names = [point or name for point in design.point_names([""], self.times)]
@@ -110,7 +142,16 @@ class Fit:
         return pd.DataFrame(design.covariance(self._point_of_model(), name, at), names, names)
 
     def eigen(self, name: str, times: Any = None) -> tuple[pd.Series, pd.DataFrame]:
-        """A term's eigenvalues and eigenvectors; of a regression, eigenfunctions at `times`."""
+        """Compute the principal components of a term.
+
+        Args:
+            name: The name of a random term, or `"residual"`.
+            times: The times at which to evaluate it. The default is the reported times.
+
+        Returns:
+            A Series of the eigenvalues, largest first, and a DataFrame with a column for each
+            eigenvector. For a random regression, the columns are the eigenfunctions at `times`.
+        """
         design = self.problem.design
         term, at = self._term(name)
         at = at if times is None else design.defined_at(np.asarray(times, dtype=float))
@@ -130,11 +171,23 @@ class Fit:
         return Predictions(problem.design, problem.least_squares, problem.moments.metrics, state)
 
     def fixed_effects(self) -> pd.DataFrame:
-        """Generalised least-squares estimates under treatment coding, with standard errors."""
+        """Estimate the fixed effects by generalised least squares, under treatment coding.
+
+        Returns:
+            A DataFrame with the columns `trait`, `effect`, `estimate` and `se`.
+        """
         return self._predictions.fixed_effects()
 
     def breeding_values(self, name: str | None = None) -> pd.DataFrame:
-        """The predicted effects of a term, by default the genetic one: a row for each level."""
+        """Predict the random effects of a term.
+
+        Args:
+            name: The name of a random term. The default is the genetic term.
+
+        Returns:
+            A DataFrame with `id` and a column for each trait or time. It has a row for each level
+            of the term, which for a term with a pedigree is every animal of the pedigree.
+        """
         name = name or self.problem.model.genetic
         if name is None:
             raise InputError("the model has no random term to predict")

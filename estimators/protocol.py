@@ -21,11 +21,26 @@ from remlbench.model.spec import Model
 
 
 class Unsupported(Exception):
-    """Raised by an estimator that cannot fit this model; the message says why."""
+    """Raise this in your own estimator, with the reason, if it cannot fit the model.
+
+    The fit then has the status `unsupported`, and a study goes on.
+    """
 
 
 class Problem:
-    """One response on one design. Nothing here knows how the response came about."""
+    """One data set and the model to fit to it, as your own estimator is given them.
+
+    Nothing here knows how the records came about, so an estimator cannot see the truth.
+
+    Attributes:
+        records: A DataFrame with a row for each subject and occasion. A missing trait is NaN.
+        pedigree: A DataFrame of `id`, `sire` and `dam` with parents first, or None.
+        model: The `Model` to fit.
+        seed: A seed for `numpy.random.default_rng`, so that a random method can be repeated.
+        start: The estimator's setting `start`.
+        max_iterations: The estimator's setting `max_iterations`, or None.
+        deadline: The value of `time.monotonic()` at which to give up, or None.
+    """
 
     start: Start = "default"
     max_iterations: int | None = None
@@ -92,12 +107,26 @@ class Problem:
             return None
 
     def loglik(self, estimates: Mapping[str, float]) -> float:
-        """The restricted log likelihood; NaN if the estimates are not a point of the model."""
+        """Compute the restricted log likelihood.
+
+        Args:
+            estimates: A dict from parameter labels to values.
+
+        Returns:
+            The log likelihood, or NaN if the model cannot take those values.
+        """
         point = self.point(estimates)
         return np.nan if point is None else point.loglik
 
     def standard_errors(self, estimates: Mapping[str, float]) -> dict[str, float]:
-        """From the average information at the estimates; empty where `loglik` is NaN."""
+        """Compute standard errors from the average information.
+
+        Args:
+            estimates: A dict from parameter labels to values.
+
+        Returns:
+            A dict from labels to standard errors. It is empty where `loglik` is NaN.
+        """
         point = self.point(estimates)
         return {} if point is None else describe(point, self.moments.metrics).se
 

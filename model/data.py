@@ -13,7 +13,23 @@ from remlbench.model.spec import Model
 
 
 class Data(Spec):
-    """Where the records and the pedigree are, and how to read them."""
+    """The [data] table: where the records and the pedigree are, and how to read them.
+
+    Args:
+        records: A file name or a DataFrame, with a row for each subject and occasion.
+        pedigree: A file name or a DataFrame. The default is the records, if they name the sire and
+            dam.
+        subject: The column of ids. Without it, each row is a different subject.
+        time: The column of ages or times.
+        columns: Names for all the columns, if the records have no header.
+        pedigree_columns: The names of the pedigree's columns for the animal, sire and dam.
+        missing: Further codes that mean a missing value of a trait.
+        inbreeding: If False, the inverse relationship matrix ignores inbreeding.
+        wide: True if the records have a column for each time, or a dict from those columns to their
+            times.
+        decimal: The decimal mark of the records. The default is to detect it.
+        encoding: The encoding of a file that is not Unicode. The default is Windows-1252.
+    """
 
     records: Path | pd.DataFrame
     pedigree: Path | pd.DataFrame | None = None
@@ -78,7 +94,12 @@ def _locate(path: Path, folder: Path) -> Path:
 
 
 class ModelFile(Spec):
-    """Records, and the model to fit to them."""
+    """A whole model file, which `fit` accepts in place of a path.
+
+    Args:
+        data: A `Data`, which says where the records are.
+        model: A `Model`, which says what to fit to them.
+    """
 
     data: Data
     model: Model = Model()

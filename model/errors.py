@@ -5,11 +5,11 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """Something the user gave us is wrong; the message names the cause."""
+    """A file, key or argument is wrong. This is a ValueError, whose message names the cause."""
 
 
 class InputWarning(UserWarning):
-    """The input was usable, but probably not what the user meant."""
+    """The input could be used, but it probably does not say what was meant."""
 
 
 def suggest(name: str, known: Iterable[object]) -> str:

@@ -14,7 +14,18 @@ RESERVED_NAMES = ("residual", "phenotypic", "h2")
 
 
 class Variance(Spec):
-    """A variance, or standard deviation, that changes with time or another column."""
+    """A variance, or a standard deviation, that changes with time or another column.
+
+    Args:
+        form: `"polynomial"` (the default), `"log-polynomial"`, `"step"`, `"spline"` or
+            `"trigonometric"`.
+        degree: The degree of the polynomial or spline, or the number of harmonics.
+        of: Whether the function gives the `"variance"` (the default) or the `"sd"`.
+        over: The column on which it depends. The default is the time.
+        breaks: The values at which a step function or a spline changes.
+        period: The period of a trigonometric function.
+        coefficients: Their starting or true values, as one list or a list for each trait.
+    """
 
     form: Literal["polynomial", "log-polynomial", "step", "spline", "trigonometric"] = "polynomial"
     degree: NonNegativeInt | None = None
@@ -39,7 +50,32 @@ class Variance(Spec):
 
 
 class Term(Spec):
-    """A random term or the residual. Values are starts in a model and the truth in a study."""
+    """A random term or the residual.
+
+    The values, from `covariance` to `tau`, are starting values in a model and true values in the
+    truth of a study.
+
+    Args:
+        by: The column of levels, or a list of columns for correlated effects. The default is the
+            subject.
+        pedigree: Whether the levels are related through the pedigree.
+        basis: `"legendre"`, `"polynomial"` or `"bspline"` for a random regression, or `"times"` for
+            an effect at each recorded time.
+        order: The number of regression coefficients, or the order of ante-dependence.
+        span: The lowest and highest time of a regression basis.
+        structure: `"unstructured"` (the default), `"diagonal"` or `"factor"`.
+        rank: The number of principal components or factors.
+        correlation: The name of a correlation function, as `remlbench list` shows it.
+        variance: A variance function, as a `Variance`.
+        covariance: A matrix, a list of variances, or one variance for all the traits.
+        loadings: The loadings of a factor structure, with a row for each trait.
+        specific: The specific variances of a factor structure.
+        theta: The rate of decay of the correlation function.
+        rho: Its correlation parameter, or a list of them.
+        kappa: Its shape parameter, or a list of them.
+        tau: The share of the correlation that never decays. Giving it adds this parameter.
+        hold: The names of the parameters that stay at their given values.
+    """
 
     by: str | list[str] | None = None
     pedigree: bool = False
@@ -113,7 +149,20 @@ def implied_degree(variance: Variance) -> int | None:
 
 
 class Model(Spec):
-    """What is fitted to the records."""
+    """The [model] table: what is fitted to the records.
+
+    Args:
+        response: The column of the trait, or a list of columns. The default is `"y"`.
+        fixed: A formula for all the traits, or a dict from traits to formulas. The default is an
+            intercept.
+        weights: A column by which each record's residual variance is divided.
+        report_at: The times at which covariances are reported.
+        random: A dict from names to random terms, each a `Term`.
+        residual: The residual, a `Term` without `by` or `pedigree`.
+
+    Attributes:
+        traits: The response as a list, even if there is one trait.
+    """
 
     response: str | list[str] = "y"
     fixed: str | dict[str, str] = "1"

@@ -80,7 +80,11 @@ class Section:
 
 
 class Report:
-    """A finished report. It shows in a notebook, and `save` writes it as one HTML file."""
+    """A finished report, as `study_report` and `fit_report` return it. It displays in a notebook.
+
+    Attributes:
+        html: The whole page, as text.
+    """
 
     def __init__(self, title: str, subtitle: str, sections: Sequence[Section]) -> None:
         self._title, self._subtitle = title, subtitle
@@ -94,6 +98,7 @@ class Report:
         return printable(page)
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the report as one HTML file at `path`, in a folder that exists."""
         if Path(path).is_dir() or not Path(path).parent.is_dir():
             raise InputError(f"Cannot write {path}: name a file in a folder that exists.")
         write_text(self.html, path)

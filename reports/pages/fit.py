@@ -26,9 +26,15 @@ MOST_EFFECTS = 1000
 
 
 def fit_report(fits: Fits, *, variogram: Fit | None = None) -> Report:
-    """The report of a fit, a list of fits, or a dict that names them.
+    """Make the report of one or more fits to a data set.
 
-    A `variogram` fit serves only as the backdrop over which the models are drawn.
+    Args:
+        fits: One `Fit`, a list of fits, or a dict from names to fits.
+        variogram: A fit by the variogram estimator, over which the fitted models are drawn. It is
+            not listed among the fits.
+
+    Returns:
+        A `Report`.
     """
     found = named(fits)
     design = next(iter(found.values())).problem.design

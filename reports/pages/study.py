@@ -35,10 +35,18 @@ def study_report(
     parameters: Names = None,
     estimators: Names = None,
 ) -> Report:
-    """The report that `run` writes.
+    """Make the report of a study, which is what `run` writes as report.html.
 
-    `scenarios` are those shown in detail: by default all of a few, else the first and last.
-    `parameters` replace the few key ones, and the first of them leads.
+    Args:
+        results: A study's results, as the Dataset that `run` returns or the folder of the run.
+        scenarios: The numbers or names of the scenarios to show in detail. The default is all if
+            there are few, and otherwise the first and the last.
+        parameters: The labels to show in place of the key parameters. The first is used for the
+            summary's table, the trends and the zip plots.
+        estimators: The labels of the estimators to show. The default is all of them.
+
+    Returns:
+        A `Report`.
     """
     study = Results.of(results, estimators)
     every = study.positions(None)

@@ -38,7 +38,17 @@ def plot_bias(
     parameters: Names = None,
     estimators: Names = None,
 ) -> Figure:
-    """Bias and root mean square error, with their 95% Monte Carlo intervals."""
+    """Plot the bias and the root mean square error, with their 95% Monte Carlo intervals.
+
+    Args:
+        results: A study's results, as the Dataset that `run` returns or the folder of the run.
+        scenario: The number or name of a scenario. The default is the first.
+        parameters: The labels of the parameters to show. The default is the key parameters.
+        estimators: The labels of the estimators to show. The default is all of them.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     study = Results.of(results, estimators)
     at = study.position(scenario)
     labels = study.parameters(parameters, at)
@@ -77,7 +87,19 @@ def plot_distributions(
     parameters: Names = None,
     estimators: Names = None,
 ) -> Figure:
-    """Histograms of the estimates against the truth. Nothing is smoothed, so a pile at 0 shows."""
+    """Plot histograms of the estimates against the truth.
+
+    Nothing is smoothed, so a pile of estimates at zero shows.
+
+    Args:
+        results: A study's results, as the Dataset that `run` returns or the folder of the run.
+        scenario: The number or name of a scenario. The default is the first.
+        parameters: The labels of the parameters to show. The default is the key parameters.
+        estimators: The labels of the estimators to show. The default is all of them.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     study = Results.of(results, estimators)
     at = study.position(scenario)
     labels = study.parameters(parameters, at)
@@ -131,7 +153,17 @@ def plot_coverage(
     parameter: str | None = None,
     estimators: Names = None,
 ) -> Figure:
-    """Zip plots: each replicate's 95% interval, ranked by its distance from the truth."""
+    """Draw zip plots: each replicate's 95% interval, ranked by its distance from the truth.
+
+    Args:
+        results: A study's results, as the Dataset that `run` returns or the folder of the run.
+        scenario: The number or name of a scenario. The default is the first.
+        parameter: The label of the parameter. The default is the first key parameter.
+        estimators: The labels of the estimators to show. The default is all of them.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     study = Results.of(results, estimators)
     at = study.position(scenario)
     label = study.parameters(parameter, at)[0]

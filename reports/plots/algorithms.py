@@ -44,7 +44,16 @@ CLOSEST = 1e-8
 def plot_outcomes(
     results: Source, *, scenario: Scenario = None, estimators: Names = None
 ) -> Figure:
-    """How the fits ended, by estimator and start; by default over all scenarios."""
+    """Plot how the fits ended, by estimator and start.
+
+    Args:
+        results: A study's results, as the Dataset that `run` returns or the folder of the run.
+        scenario: The number or name of a scenario. The default is all of them.
+        estimators: The labels of the estimators to show. The default is all of them.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     study = Results.of(results, estimators)
     at = np.array(study.positions(scenario))
     kinds = np.full(study.returned.shape, -1, np.int8)
@@ -90,10 +99,19 @@ def plot_outcomes(
 def plot_profiles(
     results: Source, *, scenario: Scenario = None, estimators: Names = None
 ) -> Figure:
-    """Performance profiles (Dolan and Moré), by default over all scenarios.
+    """Plot performance profiles (Dolan and Moré) for time, evaluations and iterations.
 
     Each curve is the share of data sets on which an estimator reached the best known maximum of its
-    model, at no more than a given multiple of the lowest cost at which any estimator did.
+    model, at no more than a given multiple of the lowest cost at which any estimator did. At least
+    two estimators must maximise the likelihood.
+
+    Args:
+        results: A study's results, as the Dataset that `run` returns or the folder of the run.
+        scenario: The number or name of a scenario. The default is all of them.
+        estimators: The labels of the estimators to show. The default is all of them.
+
+    Returns:
+        A matplotlib `Figure`.
     """
     study = Results.of(results, estimators)
     at = study.positions(scenario)
@@ -132,7 +150,18 @@ def plot_profiles(
 
 @styled
 def plot_traces(results: Source, *, scenario: Scenario = None, estimators: Names = None) -> Figure:
-    """The distance to the best known maximum at each iteration, for the first replicates."""
+    """Plot the distance from the best known maximum at each iteration, for 20 replicates.
+
+    The study must have been run with `traces = true`.
+
+    Args:
+        results: A study's results, as the Dataset that `run` returns or the folder of the run.
+        scenario: The number or name of a scenario. The default is the first.
+        estimators: The labels of the estimators to show. The default is all of them.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     study = Results.of(results, estimators)
     if "trace" not in study.dataset:
         raise NothingToShow("The results hold no traces: give the study `traces = true`.")

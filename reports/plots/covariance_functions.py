@@ -68,7 +68,17 @@ def plot_functions(
     trait: str | None = None,
     estimators: Names = None,
 ) -> Figure:
-    """Variances, heritability and correlation along the times of a trait, or along the traits."""
+    """Plot variances, heritability and correlation over the times of a trait, or over the traits.
+
+    Args:
+        results: A study's results, as the Dataset that `run` returns or the folder of the run.
+        scenario: The number or name of a scenario. The default is the first.
+        trait: The trait to show over time, if there are several. The default is the first.
+        estimators: The labels of the estimators to show. The default is all of them.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     study = Results.of(results, estimators)
     at = study.position(scenario)
     truth = {k: x for k, x in zip(study.labels, study.truth[at], strict=True) if np.isfinite(x)}
@@ -114,7 +124,17 @@ def plot_eigen(
     term: str | None = None,
     estimators: Names = None,
 ) -> Figure:
-    """A term's eigenvalues and leading eigenvectors, at the reported times or over the traits."""
+    """Plot a term's eigenvalues and leading eigenvectors, over the traits or the reported times.
+
+    Args:
+        results: A study's results, as the Dataset that `run` returns or the folder of the run.
+        scenario: The number or name of a scenario. The default is the first.
+        term: The name of a term. The default is `genetic`, or else the first.
+        estimators: The labels of the estimators to show. The default is all of them.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     study = Results.of(results, estimators)
     at = study.position(scenario)
     matrix = _true_matrix(study, at, term)
@@ -143,7 +163,17 @@ def plot_correlations(
     term: str | None = None,
     estimators: Names = None,
 ) -> Figure:
-    """A term's correlation matrix: the median estimate above the diagonal, the truth below."""
+    """Plot a term's correlations, with the median estimates above the diagonal and truth below.
+
+    Args:
+        results: A study's results, as the Dataset that `run` returns or the folder of the run.
+        scenario: The number or name of a scenario. The default is the first.
+        term: The name of a term. The default is `genetic`, or else the first.
+        estimators: The labels of the estimators to show. The default is all of them.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     study = Results.of(results, estimators)
     at = study.position(scenario)
     matrix = _true_matrix(study, at, term)

@@ -45,7 +45,15 @@ MOST_MAPS = 12
 
 @styled
 def plot_fit_variances(fits: Fits, *, trait: str | None = None) -> Figure:
-    """Each term's variance and the heritability, ± 1.96 SE, along the times or the traits."""
+    """Plot each term's variance and the heritability, ± 1.96 SE, over the times or traits.
+
+    Args:
+        fits: One `Fit`, a list of fits, or a dict from names to fits.
+        trait: The trait to show over time, if there are several. The default is the first.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     found = named(fits)
     terms = [variances(list(fit.estimates)) for fit in found.values()]
     shown = list(dict.fromkeys(effect for own in terms for effect in effects(own)))
@@ -128,7 +136,14 @@ def _components(found: dict[str, Fit], shown: list[tuple[str, str]]) -> Figure:
 
 @styled
 def plot_fit_correlations(fits: Fits) -> Figure:
-    """The correlation matrix of each term, over the traits or the reported times."""
+    """Plot the correlation matrix of each term, over the traits or the reported times.
+
+    Args:
+        fits: One `Fit`, a list of fits, or a dict from names to fits.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     found = named(fits)
     every = {name: _matrices(fit) for name, fit in found.items()}
     terms = dict.fromkeys(term for own in every.values() for term in own)
@@ -145,7 +160,15 @@ def plot_fit_correlations(fits: Fits) -> Figure:
 
 @styled
 def plot_fit_eigen(fits: Fits, *, term: str | None = None) -> Figure:
-    """A term's eigenvalues and leading eigenvectors, over the traits or the reported times."""
+    """Plot a term's eigenvalues and leading eigenvectors. It needs three traits or times.
+
+    Args:
+        fits: One `Fit`, a list of fits, or a dict from names to fits.
+        term: The name of a term. The default is `genetic`, or else the first.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     found = named(fits)
     every = [_matrices(fit) for fit in found.values()]
     terms = [n for own in every for n, (_, m) in own.items() if np.isfinite(m).all()]
@@ -189,7 +212,14 @@ def plot_fit_eigen(fits: Fits, *, term: str | None = None) -> Figure:
 
 @styled
 def plot_fit_traces(fits: Fits) -> Figure:
-    """How far log L was below each fit's own highest value, at each iteration."""
+    """Plot how far the log likelihood was below each fit's highest value, at each iteration.
+
+    Args:
+        fits: One `Fit`, a list of fits, or a dict from names to fits.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
     found = named(fits)
     traced = {k: fit.trace for k, fit in enumerate(found.values()) if len(fit.trace) > 2}
     if not traced:

@@ -51,10 +51,24 @@ def plot_trends(
     x: str | None = None,
     estimators: Names = None,
 ) -> Figure:
-    """Measures against the grid's key `x`, with a column for each combination of the other keys.
+    """Plot measures against a key that the study varies.
 
-    Without `x`, a numeric key is taken if one leaves at most five columns. Otherwise the scenarios
-    stand in their order, over a ladder of the keys' values.
+    There is a column of panels for each combination of the other keys. If no key is suitable, the
+    scenarios are set out in their order, above a chart of their keys' values. With many estimators,
+    coloured cells then replace the lines.
+
+    Args:
+        results: A study's results, as the Dataset that `run` returns or the folder of the run.
+        parameter: The label of the parameter. The default is the first key parameter.
+        measures: The measures to plot. They may be those that `measure_table` takes, or measures of
+            whole fits such as `maximum_rate` and `seconds`. The default is bias, RMSE and coverage,
+            with the convergence rate if any fit did not converge.
+        x: The dotted key for the horizontal axis. The default is a numeric key that leaves at most
+            five columns.
+        estimators: The labels of the estimators to show. The default is all of them.
+
+    Returns:
+        A matplotlib `Figure`.
     """
     study = Results.of(results, estimators)
     if len(study.names) < 2:

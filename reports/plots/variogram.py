@@ -36,9 +36,17 @@ def is_variogram(fit: Fit) -> bool:
 
 @styled
 def plot_variogram(fits: Fits, *, trait: str | None = None) -> Figure:
-    """Variance by time, and semivariance and correlation by lag, from a fit by the variogram.
+    """Plot the variogram, with fitted models drawn over it.
 
-    Every other fit that is a point of its model is drawn over them, at the same times.
+    It shows the variance against time, and the semivariance and the correlation against the lag.
+
+    Args:
+        fits: One `Fit`, a list of fits, or a dict from names to fits. One must be a fit by the
+            variogram estimator to records over time, and the first such fit is used.
+        trait: The trait to show over time, if there are several. The default is the first.
+
+    Returns:
+        A matplotlib `Figure`.
     """
     found = named(fits)
     sample = next(filter(is_variogram, found.values()), None)

@@ -11,7 +11,14 @@ from remlbench.reports.text import ABSENT, decimals, seconds, with_error
 
 
 def comparison_table(fits: Fits) -> Table:
-    """The outcome, log L, AIC and BIC of each fit."""
+    """Tabulate the status, log likelihood, AIC and BIC of each fit.
+
+    Args:
+        fits: One `Fit`, a list of fits, or a dict from names to fits.
+
+    Returns:
+        A `Table`.
+    """
     found = named(fits)
 
     def numbers(key: str) -> np.ndarray:
@@ -48,7 +55,15 @@ def comparison_table(fits: Fits) -> Table:
 
 
 def estimate_table(fits: Fits, *, parameters: str | Sequence[str] | None = None) -> Table:
-    """A row for each parameter, by default for all, and a column for each fit."""
+    """Tabulate estimates and standard errors, with a column for each fit.
+
+    Args:
+        fits: One `Fit`, a list of fits, or a dict from names to fits.
+        parameters: The labels of the parameters for the rows. The default is all of them.
+
+    Returns:
+        A `Table`.
+    """
     found = {name: fit for name, fit in named(fits).items() if fit.estimates}
     known = list(dict.fromkeys(label for fit in found.values() for label in fit.estimates))
     if not known:

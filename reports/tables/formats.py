@@ -53,12 +53,20 @@ class Column:
 
 
 class Table:
-    """Rounded for reading, with errors in brackets. The frame and the CSV hold every digit."""
+    """A table, as the functions whose names end in `_table` return it.
+
+    As text it is rounded for reading, with errors in brackets. The DataFrame and the CSV file hold
+    every digit. It displays in a notebook.
+
+    Attributes:
+        caption: Text that says what the columns mean.
+    """
 
     def __init__(self, columns: Sequence[Column], caption: str = "") -> None:
         self._columns, self.caption = list(columns), " ".join(printable(caption).split())
 
     def to_frame(self) -> pd.DataFrame:
+        """Return a DataFrame with every digit, and with the errors in columns of their own."""
         data = {}
         for column in self._columns:
             data[column.key] = column.values
@@ -67,6 +75,8 @@ class Table:
         return pd.DataFrame(data)
 
     def to_markdown(self) -> str:
+        """Return the table and its caption as Markdown."""
+
         def escaped(text: str) -> str:
             return _MARKDOWN.sub(r"\\\g<0>", text)
 
@@ -76,7 +86,7 @@ class Table:
         return "\n".join(lines + ["", escaped(self.caption)] * bool(self.caption)) + "\n"
 
     def to_latex(self) -> str:
-        """A `tabular` that needs the package booktabs, with the caption as a comment."""
+        """Return a LaTeX `tabular` for the package booktabs, with the caption as a comment."""
         header, *rows = (" & ".join(row) + r" \\" for row in self._rows(_latex))
         aligns = "".join("r" if column.show else "l" for column in self._columns)
         lines = [f"% {self.caption}"] * bool(self.caption)
@@ -84,7 +94,7 @@ class Table:
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a .csv, .md or .tex file."""
+        """Write the table to `path`, in the format of its suffix: .csv, .md or .tex."""
         suffix = Path(path).suffix.lower()
         if suffix == ".csv":
             write_csv(self.to_frame(), path)

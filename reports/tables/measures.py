@@ -51,7 +51,19 @@ def measure_table(
     measures: str | Sequence[str] = OF_PARAMETERS,
     estimators: Names = None,
 ) -> Table:
-    """A row for each scenario, parameter and estimator, and a column for each measure."""
+    """Tabulate measures, with a row for each scenario, parameter and estimator.
+
+    Args:
+        results: A study's results, as the Dataset that `run` returns or the folder of the run.
+        scenario: The number or name of a scenario. The default is all of them.
+        parameters: The labels of the parameters to show. The default is the key parameters.
+        measures: The measures for the columns, such as `relative_bias` or `rmse_converged`.
+            `asymptotic_variance` and the differences between estimators are not available.
+        estimators: The labels of the estimators to show. The default is all of them.
+
+    Returns:
+        A `Table`.
+    """
     study = Results.of(results, estimators)
     at = study.positions(scenario)
     labels = study.parameters(parameters, at[0] if len(at) == 1 else None)
@@ -76,7 +88,16 @@ def measure_table(
 
 
 def outcome_table(results: Source, *, scenario: Scenario = None, estimators: Names = None) -> Table:
-    """How each estimator's fits ended, what they cost, and how often its model is chosen."""
+    """Tabulate how each estimator's fits ended, their cost, and how often its model is chosen.
+
+    Args:
+        results: A study's results, as the Dataset that `run` returns or the folder of the run.
+        scenario: The number or name of a scenario. The default is all of them.
+        estimators: The labels of the estimators to show. The default is all of them.
+
+    Returns:
+        A `Table`.
+    """
     study = Results.of(results, estimators)
     s, e = rows_of(study, study.positions(scenario))
     columns = [*scenario_columns(study, s), estimator_column(study, e)]
@@ -93,7 +114,16 @@ def outcome_table(results: Source, *, scenario: Scenario = None, estimators: Nam
 
 
 def loss_table(results: Source, *, scenario: Scenario = None, estimators: Names = None) -> Table:
-    """How far each term's whole covariance matrix or function is from the truth, on average."""
+    """Tabulate how far each term's whole covariance matrix is from the truth, on average.
+
+    Args:
+        results: A study's results, as the Dataset that `run` returns or the folder of the run.
+        scenario: The number or name of a scenario. The default is all of them.
+        estimators: The labels of the estimators to show. The default is all of them.
+
+    Returns:
+        A `Table`.
+    """
     study = Results.of(results, estimators)
     keys, rows = [], []
     for s in study.positions(scenario):

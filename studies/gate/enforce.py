@@ -30,10 +30,30 @@ def check(
     junit: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> Verdict:
-    """Run a study afresh, and raise GateFailure, an AssertionError, unless everything holds.
+    """Run a study afresh as a regression test.
 
-    What must hold is the study's [[expect]] tables and, given the folder or Dataset of an earlier
-    run as `baseline`, that every fit is the same as it was, within `tolerance`.
+    The study's [[expect]] tables must hold. If a baseline is given, every fit must also be the same
+    as it was there.
+
+    Args:
+        study: A study file, the name of a shipped study, a dict of the same shape, or a `Study`.
+        baseline: The folder or the Dataset of an earlier run.
+        tolerance: How far a fit may be from the baseline's. It is relative for estimates and
+            standard errors, and absolute for the log likelihood.
+        replicates: The number of replicates, in place of the study's own.
+        workers: The number of local processes, as for `run`.
+        client: A Dask client or a scheduler's address, as for `run`.
+        junit: A file to which the outcome is written as JUnit XML.
+        progress: Whether to show progress on standard error.
+
+    Returns:
+        The verdict. Its `outcomes` list the comparisons, each with the attributes `scenario`,
+        `estimator`, `subject`, `passed` and `message`.
+
+    Raises:
+        GateFailure: If any comparison fails.
+        InputError: If the study is not valid or has nothing to check, or if the baseline has other
+            records.
     """
     __tracebackhide__ = True  # pytest then shows the verdict, not this function
     loaded = load_study(study, replicates=replicates)

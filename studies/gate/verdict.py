@@ -64,7 +64,12 @@ class Verdict:
 
 
 class GateFailure(AssertionError):
-    """A gate did not hold. `verdict` has every comparison."""
+    """The AssertionError that `check` raises when a comparison fails.
+
+    Attributes:
+        verdict: What `check` would have returned. Its `outcomes` list every comparison, and its
+            `failures` list those that failed.
+    """
 
     def __init__(self, verdict: Verdict) -> None:
         super().__init__(verdict)

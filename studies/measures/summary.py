@@ -23,11 +23,15 @@ COLUMNS = ["scenario", "estimator", "parameter", "measure", "value", "mcse", "n"
 
 
 def summarise(dataset: xr.Dataset) -> xr.Dataset:
-    """The performance measures of a study's results.
+    """Compute the bias, coverage and other measures of performance from a study's results.
 
-    Each measure is a variable, such as `bias`, beside its Monte Carlo error `bias_mcse` and its
-    number of replicates `bias_n`. It is over every estimate returned; `bias_converged` is over the
-    fits that converged.
+    Args:
+        dataset: The results, as `run` or `open_results` returns them.
+
+    Returns:
+        An xarray Dataset with a variable for each measure, such as `bias`. Beside it are its Monte
+        Carlo error, `bias_mcse`, and its number of replicates, `bias_n`. `bias` uses every estimate
+        that was returned, and `bias_converged` uses only the fits that converged.
     """
     require_results(dataset)
     labels = [str(label) for label in dataset["parameter"].to_numpy()]

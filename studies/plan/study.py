@@ -20,8 +20,24 @@ Table = dict[str, Any]
 class Study(Spec):
     """A simulation study, with the keys of a study file.
 
-    Its tables may be typed objects. They are checked scenario by scenario, because the grid may
-    supply a key that they lack.
+    A table is a dict, or a typed object such as a `Data` or a `Model`. The tables are checked
+    scenario by scenario when the study runs, because the grid may supply a key that they lack.
+
+    Args:
+        seed: The seed of the random numbers. The default is 0.
+        replicates: The number of replicates in each scenario. The default is 100.
+        design: The pedigree and records to simulate.
+        data: A real pedigree and layout of records, in place of simulated ones.
+        truth: The true model, with its values.
+        model: The model that is fitted. The default is the truth without its values.
+        estimators: A dict from labels to the estimators' tables. The default is `auto` alone.
+        defaults: Settings for the estimators that give none.
+        grid: A dict from dotted keys to lists of values. Each combination is a scenario.
+        scenarios: A list of scenarios, each a dict of the keys that it changes.
+        traces: Whether to store the log likelihood at each iteration.
+        reference_fit: Whether each model is also fitted by `auto`, to find its maximum.
+        expect: A list of the expectations that `check` tests.
+        full: The dotted keys that change when the study is run at its full size.
     """
 
     seed: int = Field(default=0, ge=0, strict=True)
@@ -86,9 +102,21 @@ def shipped() -> dict[str, str]:
 
 
 def load_study(source: StudySource, *, replicates: int | None = None, full: bool = False) -> Study:
-    """A study from a file, the name of a shipped study, or a dict of the same shape.
+    """Read a study without running it.
 
-    `full` applies the study's [full] table, and `replicates` replaces their number.
+    Only the top-level keys are checked here. The tables are checked when the study is run.
+
+    Args:
+        source: A study file, the name of a shipped study, a dict of the same shape, or a `Study`.
+        replicates: The number of replicates, in place of the study's own.
+        full: Whether to apply the study's [full] table.
+
+    Returns:
+        A `Study`, which `run`, `check` and `replay` accept.
+
+    Raises:
+        InputError: If the study cannot be found or read, or `full` is asked of one without a [full]
+            table.
     """
     if isinstance(source, Study):
         study = source

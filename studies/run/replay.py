@@ -14,7 +14,22 @@ from remlbench.studies.plan.study import Study, StudySource, load_study
 
 
 def replay(study: StudySource, *, scenario: int = 0, replicate: int = 0, estimator: str) -> Fit:
-    """The very fit that the study makes, with its data, model, start and options."""
+    """Make one fit of a study again, in the calling process.
+
+    The fit has the same data, model, starting values and options as it has in the study.
+
+    Args:
+        study: A study file, the name of a shipped study, a dict of the same shape, or a `Study`.
+        scenario: The number of the scenario, from 0.
+        replicate: The number of the replicate, from 0. It may be beyond the study's own number.
+        estimator: The label that the estimator has in the study.
+
+    Returns:
+        A `Fit`.
+
+    Raises:
+        InputError: If the study is not valid, or has no such scenario or estimator.
+    """
     chosen, fitter = open_scenario(load_study(study), scenario, replicate)
     return refit(fitter, find_estimator(chosen, estimator), replicate)
 

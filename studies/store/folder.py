@@ -136,7 +136,17 @@ class Store:
 
 
 def open_results(folder: str | os.PathLike[str]) -> xr.Dataset:
-    """The results in the folder of a finished run, or in a results.nc itself."""
+    """Read the stored results of a study into memory.
+
+    Args:
+        folder: The folder of a finished run, or the path of a results.nc file.
+
+    Returns:
+        The xarray Dataset that `run` returned.
+
+    Raises:
+        InputError: If there are no readable results, or the run is not finished.
+    """
     given = Path(folder)
     path = given / RESULTS if given.is_dir() else given
     if not path.exists():
