@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tomllib
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
@@ -83,15 +84,21 @@ def test_the_tutorial_runs_and_prints_what_it_quotes(empty_folder, capsys):
     assert all((Path("out") / name).stat().st_size > 5000 for name in made)
 
 
-def test_the_guide_to_ones_own_pedigree_prints_what_it_quotes(empty_folder, capsys):
+@pytest.fixture
+def no_report(monkeypatch):
+    """Drawing report.html is much of a small study's time, and the tutorial's test covers it."""
+    monkeypatch.setattr("remlbench.reports.study_report", Mock())
+
+
+def test_the_guide_to_ones_own_pedigree_prints_what_it_quotes(empty_folder, no_report, capsys):
     follow(GUIDES / "own-pedigree.md", capsys)
 
 
-def test_the_guide_to_an_ignored_effect_prints_what_it_quotes(empty_folder, capsys):
+def test_the_guide_to_an_ignored_effect_prints_what_it_quotes(empty_folder, no_report, capsys):
     follow(GUIDES / "ignored-effect.md", capsys)
 
 
-def test_the_guide_to_reading_results_in_r_prints_what_it_quotes(empty_folder, capsys):
+def test_the_guide_to_reading_results_in_r_prints_what_it_quotes(empty_folder, no_report, capsys):
     if not shutil.which("Rscript") or in_r("library(ncdf4)").returncode:
         pytest.skip("R with the package ncdf4 is not installed")
     follow(GUIDES / "results-in-r.md", capsys)
@@ -101,20 +108,19 @@ def name_of(page):
     return page.relative_to(ROOT).as_posix()
 
 
-FOLLOWED_ABOVE = ("own-pedigree", "ignored-effect", "results-in-r")
 NOT_FOLLOWED = ("install", "clusters", "benchmarks", "architecture")  # their commands need more
-OTHER_PAGES = [
+WITH_EXAMPLES = [
     page
     for page in PAGES
     if page.parent.name in ("how-to", "reference", "explanation")
-    and page.stem not in FOLLOWED_ABOVE + NOT_FOLLOWED
+    and page.stem not in NOT_FOLLOWED
     and blocks(page)
 ]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", OTHER_PAGES, ids=name_of)
-def test_the_examples_on_every_other_page_run(page, empty_folder, capsys):
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=name_of)
+def test_the_examples_on_every_page_run(page, empty_folder, capsys):
     shutil.copytree(ROOT / "examples", "examples")
     follow(page, capsys)
 
