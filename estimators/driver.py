@@ -4,6 +4,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -17,6 +18,7 @@ from remlbench.estimators.settings import Settings
 from remlbench.model.data import ModelFile
 from remlbench.model.design import Design
 from remlbench.model.errors import InputError, InputWarning, suggest
+from remlbench.model.names import names_of_models
 from remlbench.model.read.model_files import load_model
 from remlbench.model.read.records import read_records
 
@@ -50,7 +52,9 @@ def fit(
             raise InputError(
                 f"the start '{label}' is not in the model. {suggest(label, design.labels)}"
             )
-    return estimate(Problem(design, design.response()), chosen, strict=True)
+    found = estimate(Problem(design, design.response()), chosen, strict=True)
+    found.source = Path(model) if isinstance(model, str | os.PathLike) else None
+    return found
 
 
 def estimate(
@@ -73,19 +77,24 @@ def estimate(
     return attempt(problem, ready, label, strict)
 
 
-def compare(fits: Sequence[Fit]) -> pd.DataFrame:
+def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
     """Compare fits of different models by their log likelihood, AIC and BIC.
 
     Restricted likelihoods are comparable only for the same records and fixed effects. If these
     differ, the table comes with an `InputWarning`.
 
     Args:
-        fits: A list of what `fit` returns.
+        fits: A list of what `fit` returns, or a dict from names to fits.
 
     Returns:
-        A DataFrame with a row for each fit. `delta_aic` and `delta_bic` are the differences from
-        the lowest AIC and BIC.
+        A DataFrame with a row for each fit. `model` holds its name in the dict, or else that of
+        its model file, or else its terms. `delta_aic` and `delta_bic` are the differences from the
+        lowest AIC and BIC.
     """
+    if isinstance(fits, Mapping):
+        names, fits = [str(name) for name in fits], list(fits.values())
+    else:
+        names = names_of_models([one.problem.model for one in fits], [one.source for one in fits])
     if any(not fits[0].problem.same_contrasts(other.problem) for other in fits[1:]):
         warnings.warn(
             "These models differ in their fixed effects or their records. Restricted likelihoods, "
@@ -95,6 +104,7 @@ def compare(fits: Sequence[Fit]) -> pd.DataFrame:
         )
     keys = ("estimator", "status", "records", "parameters", "loglik", "aic", "bic")
     table = pd.DataFrame([{key: getattr(one, key) for key in keys} for one in fits])
+    table.insert(0, "model", names)
     return table.assign(
         delta_aic=table.aic - table.aic.min(), delta_bic=table.bic - table.bic.min()
     )

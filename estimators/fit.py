@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,8 @@ class Fit:
     covariances: dict[str, Array] = field(default_factory=dict, repr=False)
     """For estimates outside the model's form: whole matrices, over the traits and `times`."""
     times: Array | None = field(default=None, repr=False)
+    source: Path | None = field(default=None, repr=False)
+    """The model file, if the fit was made from one."""
 
     @property
     def records(self) -> int:

@@ -7,7 +7,7 @@ at once.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from remlbench import notebook as notebook
+from remlbench import notebook
 
 if TYPE_CHECKING:
     from remlbench.api import run
@@ -77,6 +77,8 @@ def __getattr__(name: str) -> Any:
         return version("remlbench")
     if name not in _HOMES:
         raise AttributeError(f"module 'remlbench' has no attribute '{name}'")
+    if name in ("run", "open_results"):
+        notebook.show_results()
     return getattr(importlib.import_module(f"remlbench.{_HOMES[name]}"), name)
 
 

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from remlbench.model.errors import InputError
+from remlbench.model.names import names_of_models
 from remlbench.studies.measures.sampling import WALD
 
 Fit: TypeAlias = Any
@@ -16,15 +17,20 @@ Fits: TypeAlias = "Fit | Sequence[Fit] | Mapping[str, Fit]"
 
 
 def named(fits: Fits) -> dict[str, Fit]:
-    """Fits without names take their estimators', with a number where that would not be enough."""
+    """Fits without names take their estimators', or else their models', or else a number too."""
     if isinstance(fits, Mapping):
         names, fits = [str(name) for name in fits], list(fits.values())
     else:
         fits = list(fits) if isinstance(fits, list | tuple) else [fits]
-        given = [str(getattr(fit, "estimator", "")) for fit in fits]
-        names = [f"{n} {k + 1}" if given.count(n) > 1 else n for k, n in enumerate(given)]
+        names = []
     if not fits or not all(hasattr(fit, "problem") for fit in fits):
         raise InputError("Give what `remlbench.fit` returns, or a list or a dict of such fits.")
+    if not names:
+        given = [str(fit.estimator) for fit in fits]
+        models = names_of_models([fit.problem.model for fit in fits], [fit.source for fit in fits])
+        if len(set(given)) < len(fits) == len(set(models)):
+            given = models
+        names = [f"{n} {k + 1}" if given.count(n) > 1 else n for k, n in enumerate(given)]
     return dict(zip(names, fits, strict=True))
 
 

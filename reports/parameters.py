@@ -85,7 +85,8 @@ def key_parameters(support: Mapping[str, int]) -> list[str]:
     """A few labels that stand for all, from those given with the number of their estimators.
 
     They are the leading term's variances and correlation at both ends of the traits or times,
-    then a heritability and a variance of each other term. Those with most estimators lead.
+    then a heritability and a variance of each other term. Where no term is called genetic,
+    the heritability comes first.
     """
     terms = {name: _ends(name, points, support) for name, points in variances([*support]).items()}
     terms.pop("phenotypic", None)
@@ -98,7 +99,13 @@ def key_parameters(support: Mapping[str, int]) -> list[str]:
     wanted = [element(name, first, first), element(name, last, last), f"{name}.cor[{first},{last}]"]
     wanted += [best, *(element(other, ends[0], ends[0]) for other, ends in terms.items())]
     found = [label for label in dict.fromkeys(wanted) if label in support][:MOST_KEY_PARAMETERS]
-    return sorted(found, key=lambda label: -support[label])
+    return found if name == "genetic" else sorted(found, key=lambda label: label != best)
+
+
+def leading_pair(labels: Sequence[str]) -> list[str]:
+    """Of the key parameters, the two that a first table has room for."""
+    heritabilities = [label for label in labels if label.partition("[")[0] == "h2"]
+    return list(dict.fromkeys([*labels[:1], *heritabilities[:1]]))
 
 
 def _ends(name: str, points: list[str], support: Mapping[str, int]) -> tuple[str, str]:

@@ -15,12 +15,12 @@ from remlbench.reports.parameters import MOST_KEY_PARAMETERS, key_parameters
 from remlbench.studies.measures.outcomes import (
     NOT_MAXIMISERS,
     ScenarioFits,
-    choice_rate,
+    choices,
     cost_measures,
 )
 from remlbench.studies.measures.sampling import sampling_measures
-from remlbench.studies.measures.statistics import Measure, only, rate
-from remlbench.studies.measures.summary import require_results
+from remlbench.studies.measures.screening import screened
+from remlbench.studies.measures.statistics import Measure, mean, only, rate
 from remlbench.studies.store.folder import open_results
 
 Source: TypeAlias = "xr.Dataset | str | os.PathLike[str] | Results"
@@ -38,7 +38,7 @@ class Results:
     """Arrays are estimator × scenario × replicate, and measures estimator × scenario."""
 
     def __init__(self, dataset: xr.Dataset, estimators: Names = None) -> None:
-        require_results(dataset)
+        dataset = screened(dataset)
         everyone = [str(label) for label in dataset["estimator"].to_numpy()]
         self.estimators = everyone if estimators is None else chosen(estimators, everyone)
         self.places = [everyone.index(label) for label in self.estimators]
@@ -82,6 +82,13 @@ class Results:
             return chosen(given, self.labels, "parameter")
         rows = slice(None) if at is None else [at]
         usable = self.estimated[:, rows] & np.isfinite(self.truth[rows])
+        present = dict(zip(self.labels, usable.any((0, 1)), strict=True))
+        if named := [label for label in self.headline if present.get(label)]:
+            return named
+        # Rivals are shown side by side, so a label that is another quantity for one of them goes.
+        unlike = (usable & ~self.comparable[:, rows]).any(0)
+        if (usable & ~unlike).any():
+            usable = usable & ~unlike
         # Scenarios may differ in their traits or times: prefer what most of them share, then
         # add something for those that are left with nothing.
         reach = usable.any(0).sum(0)
@@ -94,6 +101,11 @@ class Results:
             if len(found) < 2 * MOST_KEY_PARAMETERS:
                 found = list(dict.fromkeys([*found, *self.parameters(None, s)[:2]]))
         return found
+
+    @property
+    def headline(self) -> list[str]:
+        """The parameters with which the study asks to open."""
+        return list(self.study.get("headline", []))
 
     def true(self, label: str) -> np.ndarray:
         return self.truth[:, self.labels.index(label)]
@@ -151,18 +163,41 @@ class Results:
     @cached_property
     def estimated(self) -> np.ndarray:
         """Estimator × scenario × parameter: whether any replicate has a value."""
-        return self._present[0]
+        estimate = self.dataset["estimate"].variable.transpose(*DIMENSIONS)
+        found = np.zeros((*estimate.shape[:2], len(self.labels)), bool)
+        for e, s in np.ndindex(estimate.shape[:2]):
+            found[e, s] = np.isfinite(estimate[e, s].to_numpy()).any(0)
+        return found
+
+    @cached_property
+    def comparable(self) -> np.ndarray:
+        """Estimator × scenario × parameter: whether it means in the model what it does in truth."""
+        if "comparable" not in self.dataset:
+            return np.ones(self.estimated.shape, bool)
+        return self.dataset["comparable"].transpose(*DIMENSIONS[:2], "parameter").to_numpy()
+
+    @cached_property
+    def unidentified(self) -> np.ndarray:
+        """Estimator × scenario × parameter: in how many fits it could not be told from others."""
+        if "unidentified" not in self.dataset:
+            return np.zeros(self.estimated.shape, int)
+        return self.dataset["unidentified"].variable.transpose(*DIMENSIONS).to_numpy().sum(2)
+
+    @cached_property
+    def attempted(self) -> np.ndarray:
+        """False for the fits that an unfinished run has yet to make."""
+        return self.event("convergence_rate")[1]
 
     @cached_property
     def returned(self) -> np.ndarray:
-        return self._present[1]
+        return self.read("returned")
 
     @cached_property
     def of_fits(self) -> dict[str, Measure]:
         """The measures of whole fits."""
         rows = [
             cost_measures(fits, fits.attempted)
-            | {f"{name}_choice_rate": choice_rate(fits, name) for name in ("aic", "bic")}
+            | {f"{name}_choice_rate": mean(choices(fits, name)) for name in ("aic", "bic")}
             for fits in self._fits
         ]
         found = {name: Measure(*_by_scenario([row[name] for row in rows])) for name in rows[0]}
@@ -196,21 +231,8 @@ class Results:
 
     @cached_property
     def _events(self) -> dict[str, Any]:
-        rows = [fits.events(self.returned[:, s]) for s, fits in enumerate(self._fits)]
-        events = {name: _by_scenario([row[name] for row in rows]) for name in rows[0]}
-        # A moment estimator would seem to fail at what it never tries to do.
-        reached, judged = events["maximum_rate"]
-        return events | {"maximum_rate": (reached, judged & self.maximises[..., None])}
-
-    @cached_property
-    def _present(self) -> tuple[np.ndarray, np.ndarray]:
-        estimate = self.dataset["estimate"].variable.transpose(*DIMENSIONS)
-        estimated = np.zeros((*estimate.shape[:2], len(self.labels)), bool)
-        returned = np.zeros(estimate.shape[:3], bool)
-        for e, s in np.ndindex(estimate.shape[:2]):
-            finite = np.isfinite(estimate[e, s].to_numpy())
-            estimated[e, s], returned[e, s] = finite.any(0), finite.any(1)
-        return estimated, returned
+        rows = [fits.events() for fits in self._fits]
+        return {name: _by_scenario([row[name] for row in rows]) for name in rows[0]}
 
 
 def _by_scenario(rows: Sequence[Sequence[np.ndarray]]) -> tuple[np.ndarray, ...]:

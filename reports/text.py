@@ -60,6 +60,11 @@ def percent(share: float, error: float | None = None) -> str:
     return tidy(f"{share:z.{places}%} ({100 * error:.{places}f})")
 
 
+def with_count(text: str, n: float) -> str:
+    """Mark a number that rests on only `n` of the replicates; NaN is for one that has them all."""
+    return f"{text} [n = {n:,.0f}]" if n > 0 and text != ABSENT else text
+
+
 def seconds(value: float) -> str:
     if not math.isfinite(value):
         return ABSENT

@@ -23,6 +23,9 @@ def command(
     replicates: Annotated[
         int | None, typer.Option(metavar="N", help="In place of the study's number.")
     ] = None,
+    full: Annotated[
+        bool, typer.Option("--full", help="Check at the size in the study's [full] table.")
+    ] = False,
     workers: Annotated[
         int | None, typer.Option(metavar="N", help="Local processes; by default one for each core.")
     ] = None,
@@ -43,6 +46,7 @@ def command(
             baseline,
             tolerance=tolerance,
             replicates=replicates,
+            full=full,
             workers=workers,
             client=scheduler,
             junit=junit,

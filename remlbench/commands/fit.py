@@ -51,13 +51,14 @@ def command(
     """
     from remlbench.commands.fit_text import comparison, describe
     from remlbench.estimators.driver import compare, fit
+    from remlbench.model.names import names_of_files
     from remlbench.model.read.model_files import load_model
 
     options = parse_settings(settings or [])
     loaded = [load_model(path) for path in models]
     _check_outputs([report, fixed_effects, breeding_values], _inputs(models, loaded))
 
-    names, fits = _short_names(models), []
+    names, fits = names_of_files(models), []
     commentary = sys.stderr if as_json else sys.stdout
     for path, model in zip(models, loaded, strict=True):
         try:
@@ -128,14 +129,6 @@ def _check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path]) -> No
         if fault:
             raise InputError(f"{path} {fault}. Name another file for the output.")
         taken[path.resolve()] = "is named for two outputs"
-
-
-def _short_names(paths: Sequence[Path]) -> list[str]:
-    """What tells the models apart: the file's name, else its folder's, else place and path."""
-    for names in ([p.stem for p in paths], [p.absolute().parent.name for p in paths]):
-        if len(set(names)) == len(paths):
-            return names
-    return [f"{number}: {path}" for number, path in enumerate(paths, 1)]
 
 
 def _write_table(

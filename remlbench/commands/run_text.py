@@ -1,5 +1,6 @@
 """A study's results as plain text: a first look that fits a terminal, whatever the study's size."""
 
+import textwrap
 from collections import Counter
 from collections.abc import Callable
 
@@ -7,7 +8,9 @@ import numpy as np
 import xarray as xr
 
 from remlbench.commands.fit_text import table
+from remlbench.reports.prose.outcomes import describe_unlike, warnings_of
 from remlbench.reports.results import NothingToShow, Results
+from remlbench.reports.tables.measures import WHERE_SHORT
 from remlbench.reports.text import (
     ABSENT,
     MINUS,
@@ -16,8 +19,10 @@ from remlbench.reports.text import (
     number,
     percent,
     seconds,
+    with_count,
     with_error,
 )
+from remlbench.studies.measures.screening import screened
 from remlbench.studies.measures.summary import summarise
 from remlbench.studies.run.forecast import Forecast
 from remlbench.studies.run.progress import duration
@@ -26,6 +31,7 @@ from remlbench.studies.run.replay import replay_command
 MOST_ROWS = 16
 MOST_LABEL_WIDTH = 80
 MOST_TROUBLES = 4
+WIDTH = 100
 Cell = Callable[[xr.Dataset], str]
 
 
@@ -42,26 +48,36 @@ def describe_forecast(forecast: Forecast, workers: int | None) -> str:
 
 def describe_results(dataset: xr.Dataset) -> str:
     """How the fits ended, and the bias, error and coverage of a few telling parameters."""
+    dataset = screened(dataset)
     scenarios, estimators = dataset.sizes["scenario"], dataset.sizes["estimator"]
     shown = min(scenarios, max(MOST_ROWS // estimators, 1))
     part = dataset.isel(scenario=np.linspace(0, scenarios - 1, shown).round().astype(int))
     parameters = _key_parameters(part)
     summary = summarise(part.sel(parameter=parameters or part["parameter"][:1]))
-    sections = [_shape(scenarios, estimators, dataset["status"].size), _outcomes(summary)]
+    if parameters:
+        summary = _like_with_like(summary, part)
+    summary = summary.assign_coords(replicates=dataset.sizes["replicate"])
+    whole = Results(dataset)
+    cautions = [*(f"Warning: {text}" for text in warnings_of(whole)), describe_unlike(whole)]
+    sections = [_shape(scenarios, estimators, dataset["status"].size)]
+    sections += [*(textwrap.fill(text, WIDTH) for text in cautions if text), _outcomes(summary)]
     if not parameters:
         return "\n\n".join([*sections, *_troubles(dataset)])
     for title, cell in (
-        ("Bias (MC error)", lambda at: with_error(at["bias"].item(), at["bias_mcse"].item())),
-        ("RMSE", lambda at: number(at["rmse"].item(), 3)),
-        ("95% CI coverage", _coverage),
+        (
+            "Bias (MC error)",
+            lambda at: _counted(at, "bias", with_error(at["bias"].item(), at["bias_mcse"].item())),
+        ),
+        ("RMSE", lambda at: _counted(at, "rmse", number(at["rmse"].item(), 3))),
+        ("95% CI coverage", lambda at: _counted(at, "coverage", percent(at["coverage"].item()))),
     ):
         sections.append(_measure(summary, title, cell, with_truth=title.startswith("Bias")))
     counts = [f"{shown} of {scenarios} scenarios"] * (shown < scenarios)
     if len(parameters) < dataset.sizes["parameter"]:
         counts.append(f"{len(parameters)} of {dataset.sizes['parameter']} parameters")
     note = "Measures are over all estimates returned, converged or not."
-    if (summary["coverage_n"].where(summary["coverage_n"] > 0) < summary["bias_n"]).any():
-        note += "\n* Of only those fits that gave a standard error."
+    if any("[n = " in section for section in sections):
+        note += f"\n{WHERE_SHORT}"
     if counts:
         note += f"\nThese are {' and '.join(counts)}; the report and summary.csv have all."
     return "\n\n".join([*sections, note, *_troubles(dataset)])
@@ -84,8 +100,20 @@ def _key_parameters(dataset: xr.Dataset) -> list[str]:
     return labels
 
 
-def _coverage(at: xr.Dataset) -> str:
-    return "*" * int(0 < at["coverage_n"] < at["bias_n"]) + percent(at["coverage"].item())
+def _like_with_like(summary: xr.Dataset, results: xr.Dataset) -> xr.Dataset:
+    like = (
+        results["comparable"].sel(parameter=summary["parameter"])
+        if "comparable" in results
+        else True
+    )
+    return summary.assign(
+        {name: summary[name].where(like) for name in ("bias", "rmse", "coverage")}
+    )
+
+
+def _counted(at: xr.Dataset, name: str, text: str) -> str:
+    n = at[f"{name}_n"].item()
+    return with_count(text, n) if n < at["replicates"] else text
 
 
 def _outcomes(summary: xr.Dataset) -> str:
@@ -99,7 +127,7 @@ def _outcomes(summary: xr.Dataset) -> str:
     }
 
     def cells(at: xr.Dataset) -> list[str]:
-        return [show(at[name].item()) for name, show in columns.values()]
+        return [_counted(at, name, show(at[name].item())) for name, show in columns.values()]
 
     return _by_scenario(summary, ["Estimator", *columns], cells)
 
@@ -119,18 +147,10 @@ def _by_scenario(
     with_truth: bool = False,
 ) -> str:
     """A row for each estimator, under the name of each scenario, which sets no column's width."""
-    names = [
-        "bias",
-        "bias_mcse",
-        "rmse",
-        "coverage",
-        "coverage_n",
-        "bias_n",
-        "iterations",
-        "seconds",
-        "truth",
+    shown = ("bias", "rmse", "coverage", "iterations", "seconds", "truth")
+    summary = summary[
+        [name for name in map(str, summary) if name.startswith(shown) or "_rate" in name]
     ]
-    summary = summary[names + [name for name in summary if str(name).endswith("_rate")]]
     titled = summary["scenario_name"][0] != "base"
     rows, titles = [header], {}
     for s in range(summary.sizes["scenario"]):

@@ -9,7 +9,7 @@ import tomli_w
 from remlbench.model.status import CONVERGED
 from remlbench.reports.named_fits import Fit, Fits, comparable, named
 from remlbench.reports.pages.document import Report, Section
-from remlbench.reports.parameters import axis_of, element, main_points, variances
+from remlbench.reports.parameters import axis_of, element, leading, main_points, variances
 from remlbench.reports.plots import fitted
 from remlbench.reports.plots.panels import colour
 from remlbench.reports.plots.variogram import is_variogram, plot_variogram
@@ -106,9 +106,33 @@ def _remarks(fit: Fit) -> str:
         ("Dropped from the fixed effects as aliased:", fit.aliased),
     ):
         sentences += [f"{title} {listed(items, 8)}"] * bool(items)
-    if np.isfinite(fit.estimates.get("h2", np.nan)):
-        sentences.append(f"The heritability is {with_error(fit.estimates['h2'], fit.se.get('h2'))}")
-    return ". ".join(sentences) + "."
+    return ". ".join(sentences + _leading_estimates(fit)) + "."
+
+
+def _leading_estimates(fit: Fit) -> list[str]:
+    """The heritabilities and a genetic correlation, or without those the leading variances."""
+
+    def told(noun: str, labels: dict[str, str]) -> list[str]:
+        parts = [
+            with_error(fit.estimates[label], fit.se.get(label)) + where
+            for label, where in labels.items()
+            if np.isfinite(fit.estimates.get(label, np.nan)) and label not in fit.unidentified
+        ]
+        return [f"The {noun} is {listed(parts, 6)}"] * bool(parts)
+
+    def at(point: str) -> str:
+        return point and (f" at {point}" if axis_of([point]).times is not None else f" for {point}")
+
+    terms = variances(list(fit.estimates))
+    if not terms:
+        return []
+    name = leading(list(terms))
+    points = [""] if "h2" in fit.estimates else _some(main_points(terms))
+    own = _some(terms[name])
+    found = told("heritability", {element("h2", point): at(point) for point in points})
+    found = found or told(f"{name} variance", {element(name, p, p): at(p) for p in own})
+    between = f" between {own[0]} and {own[-1]}"
+    return found + told(f"{name} correlation", {f"{name}.cor[{own[0]},{own[-1]}]": between})
 
 
 def _choice(scored: dict[str, Fit]) -> str:
@@ -175,9 +199,7 @@ def _estimates(section: Section, found: dict[str, Fit]) -> Section:
         section.figure(
             "Variances" + f": {trait}" * bool(trait),
             "With ± 1.96 standard errors, point by point. These are only a rough guide where a "
-            "variance is small beside its error. "
-            + "Each trait is in units of its estimated phenotypic variance."
-            * (len(design.traits) > 1 and not timed),
+            "variance is small beside its error.",
             partial(fitted.plot_fit_variances, found, trait=trait),
         )
     section.table("Parameters", partial(estimate_table, found, parameters=main))

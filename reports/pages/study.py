@@ -1,5 +1,6 @@
 """The report of a study: what goes in it, and in which order."""
 
+import html
 import json
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -12,11 +13,14 @@ from remlbench.reports.pages.document import Report, Section
 from remlbench.reports.plots import accuracy, algorithms, covariance_functions
 from remlbench.reports.plots.panels import colour
 from remlbench.reports.plots.trends import plot_trends
+from remlbench.reports.prose.evidence import Evidence, weigh
 from remlbench.reports.prose.failures import failures
-from remlbench.reports.prose.findings import Evidence, describe_findings, describe_rule, weigh
+from remlbench.reports.prose.findings import describe_findings, describe_rule
+from remlbench.reports.prose.outcomes import warnings_of
 from remlbench.reports.prose.setting import describe_setting
 from remlbench.reports.results import Names, NothingToShow, Results, Source
 from remlbench.reports.tables import measures
+from remlbench.reports.tables.choice import choice_table
 from remlbench.reports.tables.formats import Column, Table
 from remlbench.reports.tables.overview import overview
 from remlbench.reports.text import count, listed
@@ -68,7 +72,19 @@ def study_report(
     sizes = {"scenario": len(every), "estimator": len(colours), "replicate": study.replicates}
     shape = " × ".join(count(n, noun) for noun, n in sizes.items())
     title = Path(str(study.dataset.attrs.get("source", ""))).stem or "Simulation study"
-    return Report(title, f"{shape} = {count(study.returned.size, 'fit')}", sections)
+    shape += f" = {count(study.attempted.size, 'fit')}"
+    if not study.attempted.all():
+        title, shape = f"{title} (partial)", f"{shape}, of which {study.attempted.sum():,} are made"
+    return Report(title, shape, sections)
+
+
+def results_html(results: Source) -> str:
+    """What a notebook shows of a study's results: the findings and the opening table."""
+    study = Results.of(results)
+    evidence = _evidence(study, None)
+    facts = [("Warning", text) for text in warnings_of(study)] + describe_findings(study, evidence)
+    lines = [f"<p><b>{topic}.</b> {html.escape(text)}</p>" for topic, text in facts]
+    return f"<div>{''.join(lines)}{overview(study, evidence.labels)._repr_html_()}</div>"
 
 
 def study_tables(results: Source, parameters: Names = None) -> dict[str, Table]:
@@ -79,6 +95,7 @@ def study_tables(results: Source, parameters: Names = None) -> dict[str, Table]:
         "measures": partial(measures.measure_table, parameters=parameters),
         "losses": measures.loss_table,
         "outcomes": measures.outcome_table,
+        "choice": choice_table,
     }
     found = {}
     for name, make in makers.items():
@@ -97,10 +114,16 @@ def _evidence(study: Results, parameters: Names) -> Evidence:
 
 
 def _summary(section: Section, study: Results, evidence: Evidence) -> Section:
+    for warning in warnings_of(study):
+        section.add("warning", warning)
     section.add("text", " ".join(describe_setting(study)))
     section.add("facts", describe_findings(study, evidence))
     section.add("note", describe_rule(evidence) if evidence.tests else "")
     section.table("", lambda: overview(study, evidence.labels))
+    if len(study.names) <= MOST_TABULATED:
+        section.table(
+            "Choice of model", partial(choice_table, study), len(study.names) > MOST_DETAILED
+        )
     return section
 
 
@@ -215,7 +238,14 @@ def _algorithms(section: Section, study: Results, detailed: list[int]) -> Sectio
 def _failures(section: Section, study: Results) -> Section:
     found = failures(study)
     advice = "Each command makes that very fit again, with its data, model, start and options."
-    section.add("text", advice if found else "None: every fit converged.")
+    section.add(
+        "text",
+        advice
+        if found
+        else "None: every fit converged."
+        if study.attempted.all()
+        else "None so far.",
+    )
     section.add("failures", found)
     return section
 

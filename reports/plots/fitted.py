@@ -66,32 +66,25 @@ def plot_fit_variances(fits: Fits, *, trait: str | None = None) -> Figure:
     common = max(along, key=lambda axis: (axis.times is not None, len(axis.points)))
     if trait is not None and common.trait != trait:
         raise NothingToShow(f"No fit has a trait '{trait}' whose variance changes with time.")
-    if len(common.points) < 2:
-        return _components(found, shown)
-    # Traits have units of their own, and could not share a scale.
-    totals = np.array([_along(fit, "phenotypic", "", common)[0] for fit in found.values()])
-    unit = np.fmax.reduce(totals)
-    relative = common.times is None and bool((unit > 0).all())
+    if common.times is None or len(common.points) < 2:
+        return _components(found, shown, common.points or [""])
     rows, columns = wrapped(len(shown), 3)
     below, legend = room_below(common), _legend(found)
     grid = PanelGrid(rows, columns, across=0.7, bottom=below, down=below + 0.3, legend=legend)
     for k, (name, column) in enumerate(shown):
         title = "heritability" if name == "h2" else f"{within(name, column)} variance"
         axes = grid.panel(*divmod(k, columns), title)
-        scale = unit if relative and name != "h2" else 1
         for place, (fit, own) in enumerate(zip(found.values(), along, strict=True)):
             axis = common if own.times is None else own
-            value, half = _along(fit, name, column, axis) / scale
-            if axis.times is not None and not fit.covariances:
+            value, half = _along(fit, name, column, axis)
+            if not fit.covariances:
                 low, high = value - half, value + half
                 axes.fill_between(axis.x, low, high, color=colour(place), alpha=0.18, lw=0)
                 axes.plot(axis.x, value, ms=3, **look(place))
             else:
-                x = axis.x + (axis.times is None) * _aside(place, len(found))
-                strokes(axes, (x, x), (value - half, value + half), lw=1, **look(place))
-                axes.plot(x, value, ls="", **look(place))
+                strokes(axes, (axis.x, axis.x), (value - half, value + half), lw=1, **look(place))
+                axes.plot(axis.x, value, ls="", **look(place))
         axes.set_ylim(limits(0, axes.dataLim.intervaly))
-        axes.set_ylabel("share of phenotypic" * (scale is unit))
         name_points(axes, common, _time_title(found, common))
     return grid.figure
 
@@ -114,23 +107,34 @@ def _label(name: str, point: str) -> str:
     return element(name, point) if name == "h2" else element(name, point, point)
 
 
-def _components(found: dict[str, Fit], shown: list[tuple[str, str]]) -> Figure:
-    """One trait at one time: a row for each term."""
-    panels = {"Variance": [effect for effect in shown if effect[0] != "h2"]}
-    panels |= {"Heritability": shown[-1:]} if shown[-1][0] == "h2" else {}
-    height = 0.2 + len(panels["Variance"]) * (0.2 + 0.08 * len(found))
-    left, legend = room(literal(within(*effect)) for effect in shown), _legend(found)
-    grid = PanelGrid(1, len(panels), height=height, left=left, across=0.6, top=0.1, legend=legend)
-    for k, (title, rows) in enumerate(panels.items()):
-        axes = grid.panel(0, k)
+def _components(found: dict[str, Fit], shown: list[tuple[str, str]], traits: list[str]) -> Figure:
+    """Traits have units of their own, so each has a panel, with a row for each term."""
+    terms = [effect for effect in shown if effect[0] != "h2"]
+    panels = {
+        f"Variance of {trait}" if trait else "Variance": {
+            within(name, column): _label(name, within(column, trait)) for name, column in terms
+        }
+        for trait in traits[:MOST_MAPS]
+    }
+    if len(terms) < len(shown):
+        panels["Heritability"] = {trait or "h2": _label("h2", trait) for trait in traits}
+    height = 0.2 + max(map(len, panels.values())) * (0.2 + 0.08 * len(found))
+    left = room(literal(name) for own in panels.values() for name in own)
+    rows, columns = wrapped(len(panels), 3)
+    grid = PanelGrid(
+        rows, columns, height=height, left=left, across=left + 0.1, top=0.1, legend=_legend(found)
+    )
+    for k, (title, labels) in enumerate(panels.items()):
+        axes = grid.panel(*divmod(k, columns))
         for place, fit in enumerate(found.values()):
-            value, half = with_intervals(fit, [_label(*effect) for effect in rows])
-            y = np.arange(len(rows)) + _aside(place, len(found))
+            value, half = with_intervals(fit, list(labels.values()))
+            y = np.arange(len(labels)) + _aside(place, len(found))
             strokes(axes, (value - half, value + half), (y, y), **look(place))
             axes.plot(value, y, ls="", ms=5, **look(place))
-        axes.set(xlim=limits(0, k, axes.dataLim.intervalx), xlabel=title)
+        axes.set_xlim(limits(0, title == "Heritability", axes.dataLim.intervalx))
+        axes.set_xlabel(literal(title, 36))
         axes.axvline(0, color=FAINT, lw=0.6)
-        name_rows(axes, [literal(within(*effect)) for effect in rows])
+        name_rows(axes, [literal(name) for name in labels])
     return grid.figure
 
 

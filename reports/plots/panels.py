@@ -4,7 +4,7 @@ import functools
 import io
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -13,11 +13,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import Formatter, LogLocator, MaxNLocator, NullLocator
 
+from remlbench.model.errors import InputError
 from remlbench.reports.parameters import Axis
+from remlbench.reports.plots import options
 from remlbench.reports.text import clipped, tidy
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 # Petroff's ten colours, chosen to stay apart under colour-vision deficiency; the strongest first.
 COLOURS = (
@@ -29,6 +28,7 @@ INK, FAINT = "#1c1e21", "#6b7078"
 TRUTH: dict[str, Any] = {"color": INK, "linestyle": (0, (4, 2)), "linewidth": 1.1, "zorder": 4}
 WIDTH = 8.8  # inches, as are all lengths here
 LETTER = 0.074
+SMALLEST_PANEL = 0.2
 MOST_COLUMNS = 5
 _STEPS = (1, 2, 5, 10)
 STYLE: Any = {
@@ -56,14 +56,19 @@ STYLE: Any = {
 }
 
 
-def styled(plot: Callable[P, T]) -> Callable[P, T]:
-    """Draw in our style, and leave matplotlib's settings as they were."""
+def styled(plot: Callable[..., Figure]) -> Callable[..., Figure]:
+    """Draw in our style with the caller's labels and size, and restore matplotlib's settings."""
 
     @functools.wraps(plot)
-    def drawing(*args: P.args, **kwargs: P.kwargs) -> T:
-        with matplotlib.rc_context(STYLE), np.errstate(over="ignore", invalid="ignore"):
-            return plot(*args, **kwargs)
+    def drawing(*args: Any, labels: Any = None, size: Any = None, **kwargs: Any) -> Figure:
+        with (
+            matplotlib.rc_context(STYLE),
+            np.errstate(over="ignore", invalid="ignore"),
+            options.chosen(labels, size) as wishes,
+        ):
+            return wishes.applied(plot(*args, **kwargs))
 
+    options.document(drawing)
     return drawing
 
 
@@ -77,8 +82,11 @@ def look(place: int) -> dict[str, Any]:
 
 
 def literal(text: object, most: int = 26) -> str:
-    """Text that matplotlib shows as it is, and does not take for mathematics."""
-    return clipped(text, most).replace("$", r"\$")
+    """Text that matplotlib shows as it is, and does not take for mathematics.
+
+    A label that the caller gave is theirs: it is shown whole, and may hold mathematics.
+    """
+    return options.current().renamed(str(text)) or clipped(text, most).replace("$", r"\$")
 
 
 def room(labels: Iterable[str]) -> float:
@@ -114,15 +122,26 @@ class PanelGrid:
         legend: Sequence[tuple[str, Any]] = (),
         heights: Sequence[float] | None = None,
     ) -> None:
-        self.width = min((WIDTH - left - right - across * (columns - 1)) / columns, widest)
+        size = options.current().size
+        page = size[0] if size else WIDTH
+        self.width = (page - left - right - across * (columns - 1)) / columns
+        self.width = self.width if size else min(self.width, widest)
         whole = left + columns * self.width + (columns - 1) * across + right
         names = [literal(name, 44) for name, _ in legend]
         entry, line = room(names) + 0.4, sum(room([name]) + 0.35 for name in names)
-        whole = max(whole, min(line, WIDTH))
+        whole = max(whole, min(line, page))
         lines = 1 if line <= whole else math.ceil(len(names) / max(whole // entry, 1))
         top += (0.05 + 0.2 * lines) * bool(names)
         heights = heights or [height] * rows
         tall = top + sum(heights) + (rows - 1) * down + bottom
+        if size:
+            heights = [each * (1 + (size[1] - tall) / sum(heights)) for each in heights]
+            if min(self.width, *heights) < SMALLEST_PANEL:
+                raise InputError(
+                    f"{size[0]:g} by {size[1]:g} inches leave no room for the {rows} × {columns} "
+                    "panels of this plot. Give a larger size, or show less."
+                )
+            whole, tall = size
         self.figure = Picture(figsize=(whole, tall))
         self._grid = self.figure.add_gridspec(
             rows,
@@ -147,7 +166,8 @@ class PanelGrid:
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_formatter(Short())
         most = int((self.width + 0.1) / LETTER)
-        head, bracket, tail = title.partition("[") if len(title) > most else (title, "", "")
+        too_long = len(title) > most and not options.current().renamed(title)
+        head, bracket, tail = title.partition("[") if too_long else (title, "", "")
         axes.set_title("\n".join(literal(line, most) for line in (head, bracket + tail) if line))
         return axes
 

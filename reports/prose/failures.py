@@ -35,7 +35,9 @@ class Failure:
 def failures(study: Results) -> list[Failure]:
     """The gravest first. Messages that differ only in their numbers are one cause."""
     kinds = {what: study.ended(status) for status, what in STATUSES.items()}
-    kinds[SHORT] = np.logical_and(*study.event("false_convergence_rate"))
+    kinds[SHORT] = np.logical_and(*study.event("false_convergence_rate")) & ~study.read(
+        "incomplete"
+    )
     messages = study.read("message")
     found = []
     for what, fits in kinds.items():
@@ -70,7 +72,7 @@ def _failure(study: Results, e: int, what: str, message: str, where: np.ndarray)
         replay_command(study.dataset, study.numbers[s], int(replicates[r]), study.estimators[e])
         for s, r in where[:most]
     ]
-    share = percent(len(where) / (len(study.names) * study.replicates))
+    share = percent(len(where) / study.attempted[e].sum())
     text = f"{count(len(where), 'fit')} ({share}) {what}"
     if len(study.names) > 1:
         text += f", in {len(set(where[:, 0])):,} of {len(study.names):,} scenarios"

@@ -12,7 +12,7 @@ import pandas as pd
 
 from remlbench.model.errors import InputError
 from remlbench.model.output import write_csv, write_text
-from remlbench.reports.text import ABSENT, MINUS, printable
+from remlbench.reports.text import ABSENT, MINUS, printable, with_count
 
 _MARKDOWN = re.compile(r"[\\`*_\[\]<>|&$~]")
 _GREEK = {"Δ": "Delta", "θ": "theta", "ρ": "rho", "κ": "kappa", "τ": "tau", "σ": "sigma"}
@@ -44,12 +44,17 @@ class Column:
     show: Callable[..., str] | None = None
     errors: Sequence[float] | Any = None
     error_key: str = ""
+    counts: Sequence[float] | Any = None
+    """The replicates behind each number where they are too few, and NaN elsewhere."""
 
     def cells(self) -> list[str]:
         if self.show is None:
             return [" ".join(printable(value).split()) for value in self.values]
         numbers = [self.values] if self.errors is None else [self.values, self.errors]
-        return [self.show(*map(float, cell)) for cell in zip(*numbers, strict=True)]
+        cells = [self.show(*map(float, cell)) for cell in zip(*numbers, strict=True)]
+        if self.counts is None:
+            return cells
+        return [with_count(cell, n) for cell, n in zip(cells, self.counts, strict=True)]
 
 
 class Table:
@@ -72,6 +77,8 @@ class Table:
             data[column.key] = column.values
             if column.errors is not None:
                 data[column.error_key or f"{column.key}_mcse"] = column.errors
+            if column.counts is not None:
+                data[f"{column.key}_n"] = column.counts
         return pd.DataFrame(data)
 
     def to_markdown(self) -> str:

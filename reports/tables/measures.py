@@ -1,6 +1,6 @@
 """The tables of a study."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from remlbench.reports.tables.formats import Column, Table
 from remlbench.reports.text import number, percent, seconds, with_error
 from remlbench.reports.uncertainty import is_share
 from remlbench.studies.measures.losses import errors_of_matrix, find_matrices
-from remlbench.studies.measures.statistics import Measure, mean
+from remlbench.studies.measures.statistics import Measure, mean, only
 
 HEADINGS = {
     "rmse": "RMSE",
@@ -23,17 +23,20 @@ HEADINGS = {
     "boundary_rate": "On boundary",
     "out_of_space_rate": "Out of space",
     "failure_rate": "Failed",
+    "incomplete_rate": "Incomplete",
     "aic_choice_rate": "AIC's choice",
     "bic_choice_rate": "BIC's choice",
     "seconds": "Time",
 }
 OF_PARAMETERS = ("bias", "empirical_se", "model_se", "rmse", "coverage", "variance_ratio")
 OF_FITS = (
-    *("convergence_rate", "maximum_rate", "boundary_rate", "out_of_space_rate"),
+    *("convergence_rate", "incomplete_rate", "maximum_rate", "boundary_rate", "out_of_space_rate"),
     *("iterations", "seconds", "aic_choice_rate", "bic_choice_rate"),
 )
+ONLY_IF_SEEN = ("incomplete_rate", "out_of_space_rate")
 LOSSES = ("matrix_loss", "function_loss", "variance_loss", "correlation_loss")
 IN_BRACKETS = "Monte Carlo standard errors are in brackets."
+WHERE_SHORT = "A number with an n beside it rests on only that many replicates."
 
 
 def heading(measure: str) -> str:
@@ -82,9 +85,9 @@ def measure_table(
         Column("n", "n", picked("mean").n.astype(int), lambda n: f"{n:,.0f}"),
     ]
     names = [measures] if isinstance(measures, str) else measures
-    columns += [measure_column(name, picked(name)) for name in names]
+    columns += [measure_column(name, picked(name), picked("mean").n) for name in names]
     caption = "n counts the estimates returned, converged or not. Coverage is of estimate ± 1.96 SE"
-    return Table(columns, f"{caption}, among the fits that gave an SE. {IN_BRACKETS}")
+    return Table(columns, f"{caption}, among the fits that gave an SE. {closing_note(columns)}")
 
 
 def outcome_table(results: Source, *, scenario: Scenario = None, estimators: Names = None) -> Table:
@@ -103,14 +106,14 @@ def outcome_table(results: Source, *, scenario: Scenario = None, estimators: Nam
     columns = [*scenario_columns(study, s), estimator_column(study, e)]
     for name in OF_FITS:
         found = Measure(*(x[e, s] for x in study.measure(name)))
-        if np.isfinite(found.value).any() and (
-            name != "out_of_space_rate" or (found.value > 0).any()
-        ):
-            columns.append(measure_column(name, found))
+        if (found.value > 0 if name in ONLY_IF_SEEN else np.isfinite(found.value)).any():
+            columns.append(measure_column(name, found, study.replicates))
     caption = (
         "At maximum: within 0.001 in log L of the best known maximum of the estimator's model."
     )
-    return Table(columns, f"{caption} Iterations and time are means for one fit. {IN_BRACKETS}")
+    return Table(
+        columns, f"{caption} Iterations and time are means for one fit. {closing_note(columns)}"
+    )
 
 
 def loss_table(results: Source, *, scenario: Scenario = None, estimators: Names = None) -> Table:
@@ -128,8 +131,7 @@ def loss_table(results: Source, *, scenario: Scenario = None, estimators: Names 
     keys, rows = [], []
     for s in study.positions(scenario):
         for matrix in find_matrices(study.labels, np.isfinite(study.truth[s])):
-            estimate = study.dataset["estimate"].variable.isel(scenario=s)
-            each, _ = errors_of_matrix(estimate, study.truth[s], matrix)
+            each, _ = errors_of_matrix(study.dataset.isel(scenario=s), matrix)
             found = np.array([mean(each[name]) for name in LOSSES])
             for e in np.flatnonzero(found[:, 2].any(0)):
                 keys.append((s, matrix.term, e))
@@ -143,12 +145,12 @@ def loss_table(results: Source, *, scenario: Scenario = None, estimators: Names 
         estimator_column(study, fitters),
     ]
     for name, parts in zip(LOSSES, np.array(rows).transpose(1, 2, 0), strict=True):
-        columns += [measure_column(name, Measure(*parts))] * bool(parts[2].any())
+        columns += [measure_column(name, Measure(*parts), study.replicates)] * bool(parts[2].any())
     caption = (
         "Matrix and function losses are the size of the error relative to the truth. The others "
         "are root mean squares: of the variances' relative errors, and of the correlations' errors."
     )
-    return Table(columns, f"{caption} {IN_BRACKETS}")
+    return Table(columns, f"{caption} {closing_note(columns)}")
 
 
 def rows_of(study: Results, at: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -166,8 +168,21 @@ def estimator_column(study: Results, e: Any = slice(None)) -> Column:
     return Column("estimator", "Estimator", np.array(study.estimators)[e])
 
 
-def measure_column(name: str, measure: Measure) -> Column:
-    show = percent if is_share(name) else with_error
+def measure_column(name: str, measure: Measure, expected: Any) -> Column:
+    """`expected` is the number of replicates that each value should rest on."""
+    show: Callable[..., str] = percent if is_share(name) else with_error
     if name == "seconds":
-        return Column(name, heading(name), measure.value, lambda x, _: seconds(x), measure.mcse)
-    return Column(name, heading(name), measure.value, show, measure.mcse)
+        show = lambda x, _: seconds(x)  # noqa: E731
+    return Column(
+        name, heading(name), measure.value, show, measure.mcse, counts=short(measure.n, expected)
+    )
+
+
+def short(n: np.ndarray, expected: Any) -> np.ndarray | None:
+    """The counts that fall short, or None if none does."""
+    lacking = (n > 0) & (n < expected)
+    return only(n, lacking) if lacking.any() else None
+
+
+def closing_note(columns: Sequence[Column]) -> str:
+    return IN_BRACKETS + f" {WHERE_SHORT}" * any(column.counts is not None for column in columns)

@@ -10,9 +10,10 @@ import xarray as xr
 from remlbench.model.errors import InputError
 from remlbench.studies.gate.agreement import Agreement
 from remlbench.studies.gate.verdict import Outcome
-from remlbench.studies.keys import differences
+from remlbench.studies.keys import differences, to_json
 from remlbench.studies.run.replay import replay_command
 
+NEW_BASELINE = "Store a new baseline with `remlbench run`."
 # What decides the simulated records, and the value of each when a study leaves it out.
 _SAME_RECORDS: dict[str, Any] = {
     "seed": 0,
@@ -35,8 +36,39 @@ def require_comparable(study: Mapping[str, Any], baseline: xr.Dataset) -> None:
         for where, before, now in differences(old, new, key):
             raise InputError(
                 f"the baseline is of another study: {where} was {before!r} and is now {now!r}. "
-                "Store a new baseline with `remlbench run`."
+                + NEW_BASELINE
             )
+
+
+def require_same_data(study: Mapping[str, Any], tables: list[Any], baseline: xr.Dataset) -> None:
+    """`tables` are each scenario's [data], with files by their content wherever they now lie."""
+    if "data" in baseline.attrs:
+        stored = json.loads(baseline.attrs["data"])
+        pairs = list(zip(stored, json.loads(to_json(tables)), strict=False))
+    else:  # results that hold no digests: the table as it was written is all there is to go by
+        pairs = [(json.loads(baseline.attrs["study"]).get("data"), study.get("data"))]
+    for old, new in pairs:
+        old, new = (json.loads(to_json(table, sort=True)) for table in (old, new))
+        for where, before, now in differences(old, new, "data"):
+            change = f"{where} was {before!r} and is now {now!r}"
+            if str(before).startswith("sha256:") and now:
+                change = f"the content of {where} has changed"
+            raise InputError(f"the baseline is of other data: {change}. {NEW_BASELINE}")
+
+
+def unmatched(estimators: list[str], baseline: xr.Dataset) -> tuple[list[Outcome], list[str]]:
+    """The failures and the notes for estimators that only one of the two runs has."""
+    stored = list(baseline.indexes["estimator"])
+    new = [label for label in estimators if label not in stored]
+    gone = [label for label in stored if label not in estimators]
+    if new and gone:
+        message = (
+            f"it is not in the baseline, which has {', '.join(gone)} instead, so nothing was "
+            "compared. Restore its name if it was renamed, or store a new baseline."
+        )
+        return [Outcome(0, label, "baseline", False, message) for label in new], []
+    notes = [f"{label} is not in the baseline, and was not compared with it" for label in new]
+    return [], notes + [f"the baseline's {label} is not in the study" for label in gone]
 
 
 def compare(results: xr.Dataset, baseline: xr.Dataset, tolerance: float) -> Iterator[Outcome]:

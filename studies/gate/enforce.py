@@ -8,12 +8,18 @@ from typing import Any
 import xarray as xr
 
 from remlbench.model.errors import InputError
-from remlbench.studies.gate.baseline import compare, require_comparable
-from remlbench.studies.gate.expectations import judge, require_names
+from remlbench.studies.gate.baseline import (
+    compare,
+    require_comparable,
+    require_same_data,
+    unmatched,
+)
+from remlbench.studies.gate.expectations import judge
+from remlbench.studies.gate.selection import require_names
 from remlbench.studies.gate.verdict import GateFailure, Verdict
 from remlbench.studies.keys import to_json
 from remlbench.studies.plan.expect import AGREEMENT_TOLERANCE, Expectation
-from remlbench.studies.plan.planner import read_scenarios
+from remlbench.studies.plan.planner import data_tables, read_scenarios
 from remlbench.studies.plan.study import StudySource, load_study
 from remlbench.studies.run.runner import run
 from remlbench.studies.store.folder import open_results
@@ -25,6 +31,7 @@ def check(
     *,
     tolerance: float = AGREEMENT_TOLERANCE,
     replicates: int | None = None,
+    full: bool = False,
     workers: int | None = None,
     client: Any = None,
     junit: str | os.PathLike[str] | None = None,
@@ -56,25 +63,30 @@ def check(
             records.
     """
     __tracebackhide__ = True  # pytest then shows the verdict, not this function
-    loaded = load_study(study, replicates=replicates)
+    loaded = load_study(study, replicates=replicates, full=full)
     name = loaded.source or "study"
     expectations = [Expectation.parse(table, f"{name}: expect") for table in loaded.expect]
     if not expectations and baseline is None:
         raise InputError(f"{name} has nothing to check: add [[expect]] tables or give a baseline")
     if not tolerance >= 0:
         raise InputError(f"the tolerance must be zero or more, not {tolerance}")
-    labels = [estimator.label for estimator in read_scenarios(loaded)[0].estimators]
+    scenarios = read_scenarios(loaded)
+    labels = [estimator.label for estimator in scenarios[0].estimators]
     for expectation in expectations:
         require_names(expectation, labels)
     stored = open_results(baseline) if isinstance(baseline, str | os.PathLike) else baseline
     if stored is not None:
-        require_comparable(json.loads(to_json(loaded.table())), stored)
+        table = json.loads(to_json(loaded.table()))
+        require_comparable(table, stored)
+        require_same_data(table, data_tables(scenarios), stored)
 
     results = run(loaded, workers=workers, client=client, progress=progress)
     outcomes = judge(expectations, results) if expectations else []
+    notes: list[str] = []
     if stored is not None:
-        outcomes += compare(results, stored, tolerance)
-    verdict = Verdict(name, tuple(outcomes))
+        renamed, notes = unmatched(labels, stored)
+        outcomes += [*renamed, *compare(results, stored, tolerance)]
+    verdict = Verdict(name, tuple(outcomes), tuple(notes))
     if junit is not None:
         Path(junit).parent.mkdir(parents=True, exist_ok=True)
         Path(junit).write_text(verdict.junit(), "utf-8")

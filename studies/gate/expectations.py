@@ -1,31 +1,28 @@
 """A study's expectations, judged on its results."""
 
-import re
+import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
-from remlbench.model.errors import InputError, suggest
-from remlbench.model.status import CONVERGED
-from remlbench.studies.gate.agreement import Agreement
-from remlbench.studies.gate.verdict import Outcome
+from remlbench.model.errors import InputError
+from remlbench.studies.gate.agreement import judge_agreement
+from remlbench.studies.gate.samples import OF_ERRORS, ScenarioSamples
+from remlbench.studies.gate.selection import require_names, select
+from remlbench.studies.gate.verdict import Outcome, too_many_lacking
 from remlbench.studies.measures.outcomes import ScenarioFits
-from remlbench.studies.measures.statistics import divide, only
+from remlbench.studies.measures.screening import screened
+from remlbench.studies.measures.statistics import divide, only, rate
 from remlbench.studies.measures.summary import summarise
-from remlbench.studies.plan.expect import (
-    AGREEMENT_TOLERANCE,
-    OF_PARAMETERS,
-    OF_TERMS,
-    Expectation,
-)
+from remlbench.studies.plan.expect import OF_PARAMETERS, OF_TERMS, Expectation
 from remlbench.studies.run.replay import replay_command
 
-ROUNDING = 1e-12
-# Variances and covariances. Functions of them, such as h², are biased in any small sample.
-_COVARIANCE = re.compile(r"(?!h2(\[|$))[^.\[]+(\[.*\])?")
+UNIDENTIFIED = (
+    "the design cannot tell it apart from other values of the model, so its estimates are arbitrary"
+)
 
 
 @dataclass
@@ -37,33 +34,34 @@ class _Comparison:
     value: float = np.nan
     mcse: float = np.nan
     n: int = 0
-
-
-def require_names(expectation: Expectation, estimators: Sequence[str]) -> None:
-    """Refuse an expectation of an estimator that the study does not have."""
-    for name in [*(expectation.estimator or []), *filter(None, [expectation.reference])]:
-        if name not in estimators:
-            raise InputError(f"expect: there is no estimator '{name}'. {suggest(name, estimators)}")
-    if list(estimators) == [expectation.reference]:
-        raise InputError(f"expect: there is no other estimator to compare with '{estimators[0]}'")
+    p: float = np.nan
+    fault: tuple[str, int] | None = None
+    """Why it fails whatever its value, and a replicate that shows it."""
 
 
 def judge(expectations: Sequence[Expectation], results: xr.Dataset) -> list[Outcome]:
     """One outcome for each scenario, estimator and parameter that each expectation covers."""
+    results = screened(results)
     summary = summarise(results)
     comparisons = [c for e in expectations for c in _comparisons(e, results, summary)]
     tests = sum(not c.expectation.bounded for c in comparisons)
     outcomes = []
     for c in comparisons:
-        if c.expectation.base == "agreement":
-            passed, message, worst = _agree(c, results)
+        e = c.expectation
+        if c.fault:
+            passed, (message, worst) = False, c.fault
+        elif e.base == "agreement":
+            passed, message, worst = judge_agreement(
+                e, results.sel(scenario=c.scenario), c.estimator
+            )
         else:
             passed, message, high = _hold(c, tests)
             worst = 0 if passed else _worst(c, results, high)
         replicate = int(results["replicate"][worst])
         replay = "" if passed else replay_command(results, c.scenario, replicate, c.estimator)
-        subject = c.expectation.measure + (f" of {c.parameter}" if c.parameter else "")
-        subject += f" against {c.expectation.reference}" if c.expectation.reference else ""
+        subject = e.measure + (f" of {c.parameter}" if c.parameter else "")
+        subject += " of standard errors" * (e.of == "se")
+        subject += f" against {e.reference}" if e.reference else ""
         outcomes.append(Outcome(c.scenario, c.estimator, subject, passed, message, replay))
     return outcomes
 
@@ -74,47 +72,63 @@ def _comparisons(e: Expectation, results: xr.Dataset, summary: xr.Dataset) -> It
     for scenario in e.scenario or scenarios:
         if scenario not in scenarios:
             raise InputError(f"expect: no scenario {scenario}; they are 0 to {max(scenarios)}")
+        samples = ScenarioSamples(results.sel(scenario=scenario))
         for estimator in e.estimator or [name for name in estimators if name != e.reference]:
-            found = []
-            if e.base != "agreement":
-                found = list(_measured(e, summary, scenario, estimator))
+            blank = _Comparison(e, scenario, estimator)
+            found = (
+                [] if e.base == "agreement" else list(_measured(blank, results, summary, samples))
+            )
             # Having nothing to measure is a failure, never a pass.
-            yield from found or [_Comparison(e, scenario, estimator)]
+            yield from found or [blank]
 
 
 def _measured(
-    e: Expectation, summary: xr.Dataset, scenario: int, estimator: str
+    blank: _Comparison, results: xr.Dataset, summary: xr.Dataset, samples: ScenarioSamples
 ) -> Iterator[_Comparison]:
+    e, estimator = blank.expectation, blank.estimator
     dim = "parameter" if e.base in OF_PARAMETERS else "term" if e.base in OF_TERMS else None
-    names = [""] if dim is None else _select(e.parameter, list(summary.indexes[dim]))
+    names = [""] if dim is None else select(e.parameter, list(summary.indexes[dim]))
     if e.measure not in summary:
         return
-    at = {"scenario": scenario, "estimator": estimator, dim: names, "reference": e.reference}
+    at = {"scenario": blank.scenario, "estimator": estimator, dim: names, "reference": e.reference}
     parts = [summary[e.measure + part] for part in ("", "_mcse", "_n")]
     columns = [np.atleast_1d(part.sel({d: at[str(d)] for d in part.dims})) for part in parts]
     for name, value, mcse, n in zip(names, *columns, strict=True):
-        if np.isfinite(value) or name in (e.parameter or []):
-            yield _Comparison(e, scenario, estimator, name, value, mcse, n)
+        sample = samples.of(e, estimator, name)
+        if e.base == "maximum_rate":  # the summary has none for a moment estimator
+            value, mcse, n = rate(sample.values == 1, np.isfinite(sample.values))
+        c = replace(blank, parameter=name, value=value, mcse=mcse, n=n)
+        # An estimator need not give every label, but it must give each of its own every time.
+        if np.isfinite(sample.values).any() or _given_elsewhere(c, results):
+            c.fault = too_many_lacking(sample.lacking, sample.due, sample.what, e.allow_missing)
+        if (c.fault or not n) and samples.unidentified(estimator, name):
+            c.fault = UNIDENTIFIED, 0
+        if not e.bounded and np.isfinite(value):
+            aim, slack = e.aim or 0.0, e.tolerance or 0.0
+            c.p = float(sample.p(float(np.clip(value, aim - slack, aim + slack))))
+        if np.isfinite(value) or c.fault or name in (e.parameter or []):
+            yield c
 
 
-def _select(patterns: list[str] | None, labels: list[str]) -> list[str]:
-    """The labels that match, where * stands for anything and brackets for themselves."""
-    if patterns is None:
-        return [label for label in labels if _COVARIANCE.fullmatch(label)]
-    selected = []
-    for pattern in patterns:
-        regex = re.compile(".*".join(map(re.escape, pattern.split("*"))))
-        matches = [label for label in labels if regex.fullmatch(label)]
-        if not matches:
-            raise InputError(f"expect: no parameter is '{pattern}'. {suggest(pattern, labels)}")
-        selected += matches
-    return list(dict.fromkeys(selected))
+def _given_elsewhere(c: _Comparison, results: xr.Dataset) -> bool:
+    """Whether a label that this scenario lacks altogether is given in another of the same model."""
+    e, grid = c.expectation, json.loads(results.attrs.get("grid", "[]"))
+    if e.base not in OF_PARAMETERS or any(key.startswith("estimators.") for key in grid):
+        return False
+    own = results.sel(estimator=c.estimator, parameter=c.parameter)
+    given = own["se" if e.base in OF_ERRORS else "estimate"].notnull().any("replicate")
+    here = {"scenario": c.scenario}
+    if given.sel(here) or own["truth"].sel(here).isnull():
+        return False
+    return bool(
+        (given & (own["model"] == own["model"].sel(here) if "model" in own else True)).any()
+    )
 
 
 def _hold(c: _Comparison, tests: int) -> tuple[bool, str, bool]:
     """Whether the value is as expected, a sentence about it, and whether it is on the high side."""
     e = c.expectation
-    if not np.isfinite(c.value if e.bounded else c.mcse):
+    if not np.isfinite(c.value if e.bounded else c.mcse + c.p):
         return False, f"no value to judge: {c.n} replicates gave what it needs", False
     found = f"{c.value:.4g} ± {c.mcse:.2g} (n = {c.n})"
     if e.bounded:
@@ -123,49 +137,12 @@ def _hold(c: _Comparison, tests: int) -> tuple[bool, str, bool]:
         high = e.at_most is not None and c.value > e.at_most
         low = e.at_least is not None and c.value < e.at_least
         return not (high or low), f"{found}, expected {wanted}", high
-    aim, slack = e.aim or 0.0, e.tolerance or 0.0
+    aim = e.aim or 0.0
     # Bonferroni: the whole gate raises a false alarm no more often than one test at `within`.
-    tail = special.ndtr(-e.within) / tests
-    wanted = f"{aim:g} ± {slack:g}" if slack else f"{aim:g}"
-    if e.is_rate:
-        # Exact, because the usual error of a share is zero when all replicates agree.
-        count = np.arange(c.n + 1)
-        lowest = np.argmax(special.bdtr(count, c.n, max(aim - slack, 0)) > tail)
-        highest = np.argmax(special.bdtrc(count, c.n, min(aim + slack, 1)) <= tail)
-        passed = lowest <= round(c.value * c.n) <= highest
-        allowed = f"{lowest / c.n:.4g} to {highest / c.n:.4g}"
-    else:
-        errors = -special.stdtrit(c.n - 1, tail)
-        passed = abs(c.value - aim) <= slack + errors * c.mcse + ROUNDING * abs(aim)
-        allowed = f"{errors:.1f} Monte Carlo errors either way"
-    return bool(passed), f"{found}, expected {wanted}; chance allows {allowed}", c.value > aim
-
-
-def _agree(c: _Comparison, results: xr.Dataset) -> tuple[bool, str, int]:
-    e = c.expectation
-    ours, theirs = (
-        results.sel(scenario=c.scenario, estimator=name).load()
-        for name in (c.estimator, e.reference)
-    )
-    labels = _select(e.parameter, [*results.indexes["parameter"], "loglik"])
-    if e.parameter is None:
-        # One estimator may report on more than the other.
-        both = (ours["estimate"].notnull() & theirs["estimate"].notnull()).any("replicate")
-        labels = [label for label in labels if label != "loglik" and both.sel(parameter=label)]
-    agreement = Agreement.of(ours, theirs, labels)
-    if e.measure != e.base:
-        converged = np.isin(ours["status"], CONVERGED) & np.isin(theirs["status"], CONVERGED)
-        agreement.distance = only(agreement.distance, converged)
-    n = np.count_nonzero(~np.isnan(agreement.distance))
-    if not n:
-        return False, "no replicate has estimates from both", 0
-    tolerance = AGREEMENT_TOLERANCE if e.tolerance is None else e.tolerance
-    agreeing = np.count_nonzero(agreement.distance <= tolerance)
-    message = (
-        f"{agreeing} of {n} replicates agree within {tolerance:g}; at worst, in replicate "
-        f"{int(results['replicate'][agreement.worst])}, {agreement.describe_worst()}"
-    )
-    return bool(agreeing / n >= (1 if e.at_least is None else e.at_least)), message, agreement.worst
+    level = 2 * special.ndtr(-e.within) / tests
+    wanted = f"{aim:g} ± {e.tolerance:g}" if e.tolerance else f"{aim:g}"
+    chance = f"p = {c.p:.2g}, and the gate fails below {level:.2g}"
+    return bool(c.p > level), f"{found}, expected {wanted}; {chance}", c.value > aim
 
 
 def _worst(c: _Comparison, results: xr.Dataset, high: bool) -> int:
@@ -173,7 +150,7 @@ def _worst(c: _Comparison, results: xr.Dataset, high: bool) -> int:
     e, sign = c.expectation, 1 if high else -1
     fits = ScenarioFits(results.sel(scenario=c.scenario, estimator=[c.estimator]))
     error = fits.results["estimate"].isel(estimator=0) - fits.results["truth"]
-    events = fits.events(fits.results["estimate"].notnull().any("parameter").to_numpy())
+    events = fits.events() | {"maximum_rate": fits.at_maximum()}
     if e.base in events:
         happened, among = events[e.base]
         badness = only(np.nan_to_num(fits.shortfall), among & (happened == high))

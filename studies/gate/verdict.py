@@ -4,6 +4,8 @@ import re
 from dataclasses import dataclass
 from xml.etree import ElementTree
 
+import numpy as np
+
 MAX_SHOWN = 20
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
@@ -24,12 +26,25 @@ class Outcome:
         return f"{text}\n    replay: {self.replay}" if self.replay else text
 
 
+def too_many_lacking(
+    lacking: np.ndarray, due: np.ndarray, what: str, allowed: float
+) -> tuple[str, int] | None:
+    """Why a comparison fails for the values that it lacks, and the first replicate that does."""
+    count, total = np.count_nonzero(lacking), np.count_nonzero(due)
+    if not count or count / total <= allowed:
+        return None
+    cure = f"allow_missing is {allowed:g}" if allowed else "set allow_missing to allow a share"
+    return f"{count} of {total} replicates are missing the {what}; {cure}", int(lacking.argmax())
+
+
 @dataclass(frozen=True, repr=False)
 class Verdict:
     """Every comparison that a gate made. True if all of them held."""
 
     study: str
     outcomes: tuple[Outcome, ...]
+    notes: tuple[str, ...] = ()
+    """What was not compared."""
 
     @property
     def failures(self) -> list[Outcome]:
@@ -44,7 +59,9 @@ class Verdict:
         if len(failures) > MAX_SHOWN:
             lines.append(f"... and {len(failures) - MAX_SHOWN} more")
         count = f"{len(self.outcomes) - len(failures)} of {len(self.outcomes)} comparisons held"
-        return "\n".join([*lines, f"{self.study}: {count}"])
+        return "\n".join(
+            [*lines, *(f"Note: {note}" for note in self.notes), f"{self.study}: {count}"]
+        )
 
     def junit(self) -> str:
         """JUnit XML, with one test case for each comparison."""

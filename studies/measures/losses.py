@@ -103,18 +103,24 @@ def has_eigenvector(values: np.ndarray) -> np.ndarray:
 
 
 def errors_of_matrix(
-    estimate: xr.Variable, truth: np.ndarray, matrix: Matrix
+    results: xr.Dataset, matrix: Matrix
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Losses by estimator and replicate, and angles by estimator, component and replicate."""
-    estimate = estimate.transpose("estimator", "replicate", "parameter")
+    """Losses by estimator and replicate, and angles by estimator, component and replicate.
+
+    `results` are one scenario, `screened`. A covariance that a fit lacks is not taken for zero.
+    """
+    estimate = results["estimate"].variable.transpose("estimator", "replicate", "parameter")
+    whole = ~results["lacking"].transpose("estimator", "replicate").to_numpy()
     estimators, replicates, parameters = estimate.shape
-    true, weights = matrix.assemble(truth), matrix.quadrature()
+    true, weights = matrix.assemble(results["truth"].to_numpy()), matrix.quadrature()
     # Losses need every element of a replicate at once, so these blocks are of replicates.
     step = max(BLOCK // (estimators * max(true.size, parameters)), 1)
     blocks, angle_blocks = [], []
     for first in range(0, replicates, step):
         values = estimate[:, first : first + step].to_numpy()
-        estimates = matrix.assemble(only(values, np.isfinite(values)))
+        estimates = matrix.assemble(
+            only(values, np.isfinite(values) & whole[:, first : first + step, None])
+        )
         blocks.append(losses(estimates, true, weights))
         angle_blocks.append(angles(estimates, true))
     found = {name: np.concatenate([block[name] for block in blocks], 1) for name in blocks[0]}

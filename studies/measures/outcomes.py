@@ -25,7 +25,7 @@ STATUS_RATES = {
 
 @dataclass
 class ScenarioFits:
-    """One scenario of a study's results. Arrays are estimator × replicate."""
+    """One scenario of a study's `screened` results. Arrays are estimator × replicate."""
 
     results: xr.Dataset
 
@@ -67,34 +67,62 @@ class ScenarioFits:
         """How far log L is below the best known maximum of the same model."""
         return np.maximum(self["best_loglik"] - self["loglik"], 0)
 
-    def events(self, returned: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """For each rate, the fits in which it happened and those among which it is counted."""
-        outside = self["out_of_space"] == 1
-        reached = (self.shortfall <= AT_MAXIMUM) & ~outside
+    @cached_property
+    def claimed(self) -> np.ndarray:
+        """The fits that said they had converged, whether or not their answer was whole."""
+        return self.converged | (self["incomplete"] == 1)
+
+    @cached_property
+    def on_edge(self) -> np.ndarray:
+        """On or beyond the boundary of the space, where a standard error need not exist."""
+        return self.ended("boundary") | (self["on_boundary"] == 1) | (self["out_of_space"] == 1)
+
+    @cached_property
+    def maximises(self) -> np.ndarray:
+        return ~np.isin(self.text("method"), NOT_MAXIMISERS)[:, None]
+
+    def counted(self, rows: list[int], converged_only: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The replicates in which these estimators all owe a value, and those that are measured."""
+        kinds = (self.claimed, self.converged) if converged_only else (self.attempted,) * 2
+        due, among = (np.logical_and.reduce(fits[rows]) for fits in kinds)
+        return due, among
+
+    def at_maximum(self) -> tuple[np.ndarray, np.ndarray]:
+        """The fits that reached the best known maximum, and those of which that can be said."""
+        outside, whole = self["out_of_space"] == 1, self["lacking"] != 1
+        reached = (self.shortfall <= AT_MAXIMUM) & ~outside & whole
         # An answer inside the space that we cannot place on the likelihood is not held against it.
-        unscorable = np.isnan(self.shortfall) & returned & ~outside
+        unscorable = np.isnan(self.shortfall) & whole & ~outside
         judged = self.attempted & np.isfinite(self["best_loglik"]) & ~unscorable
-        judged &= ~self.ended("unsupported")
-        claims = ~np.isin(self.text("method"), NOT_MAXIMISERS)[:, None]
+        # If no answer can be placed, a rate of the others alone would be 0% whatever they are.
+        placed = np.isfinite(self.shortfall).any(1) | ~unscorable.any(1)
+        return reached, judged & ~self.ended("unsupported") & placed[:, None]
+
+    def events(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """For each rate, the fits in which it happened and those among which it is counted."""
+        reached, judged = self.at_maximum()
         return {
             "convergence_rate": (self.converged, self.attempted),
             **{name: (self.ended(status), self.attempted) for name, status in STATUS_RATES.items()},
-            "maximum_rate": (reached, judged),
-            "false_convergence_rate": (self.converged & ~reached, judged & claims),
-            "out_of_space_rate": (outside, returned),
+            "incomplete_rate": (self["incomplete"] == 1, self.attempted),
+            "maximum_rate": (reached, judged & self.maximises),
+            "false_convergence_rate": (self.claimed & ~reached, judged & self.maximises),
+            "out_of_space_rate": (self["out_of_space"] == 1, self["returned"] == 1),
         }
 
+    def costs(self) -> dict[str, np.ndarray]:
+        values = {name: self[name] for name in ("iterations", "evaluations", "seconds")}
+        values["loglik_shortfall"] = self.shortfall
+        return {name: only(x, ~self.ended("unsupported")) for name, x in values.items()}
 
-def outcome_measures(fits: ScenarioFits, returned: np.ndarray) -> dict[str, Measure]:
-    rates = {name: rate(*event) for name, event in fits.events(returned).items()}
-    return rates | {f"{name}_choice_rate": choice_rate(fits, name) for name in ("aic", "bic")}
+
+def outcome_measures(fits: ScenarioFits) -> dict[str, Measure]:
+    rates = {name: rate(*event) for name, event in fits.events().items()}
+    return rates | {f"{name}_choice_rate": mean(choices(fits, name)) for name in ("aic", "bic")}
 
 
 def cost_measures(fits: ScenarioFits, among: np.ndarray) -> dict[str, Measure]:
-    values = {name: fits[name] for name in ("iterations", "evaluations", "seconds")}
-    values["loglik_shortfall"] = fits.shortfall
-    among = among & ~fits.ended("unsupported")
-    return {name: mean(only(x, among)) for name, x in values.items()}
+    return {name: mean(only(x, among)) for name, x in fits.costs().items()}
 
 
 def rank_measures(fits: ScenarioFits, among: np.ndarray, ranks: np.ndarray) -> dict[str, Measure]:
@@ -104,8 +132,8 @@ def rank_measures(fits: ScenarioFits, among: np.ndarray, ranks: np.ndarray) -> d
     return {"rank_rate": rate(found == ranks[:, None], known)}
 
 
-def choice_rate(fits: ScenarioFits, criterion: str) -> Measure:
-    """How often each estimator's model has the lowest criterion among those of its fixed part.
+def choices(fits: ScenarioFits, criterion: str) -> np.ndarray:
+    """1 where an estimator's model has the lowest criterion of its fixed part; ties are split.
 
     A model is taken at its best known maximum, so the choice is between models, not optimisers.
     """
@@ -122,4 +150,4 @@ def choice_rate(fits: ScenarioFits, criterion: str) -> Measure:
         shares = only(chosen / np.maximum(chosen.sum(0), 1), np.isfinite(best).all(0))
         for model, won in zip(rivals, shares, strict=True):
             share[models == model] = won
-    return mean(share)
+    return share

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from remlbench.model.errors import InputError
 from remlbench.studies.measures import losses
 from remlbench.studies.measures.outcomes import (
     ScenarioFits,
@@ -17,7 +16,8 @@ from remlbench.studies.measures.outcomes import (
     rank_measures,
 )
 from remlbench.studies.measures.sampling import paired_measures, sampling_measures
-from remlbench.studies.measures.statistics import BLOCK, Measure, mean, only
+from remlbench.studies.measures.screening import screened
+from remlbench.studies.measures.statistics import BLOCK, Measure, mean, only, rate
 
 COLUMNS = ["scenario", "estimator", "parameter", "measure", "value", "mcse", "n"]
 
@@ -33,7 +33,7 @@ def summarise(dataset: xr.Dataset) -> xr.Dataset:
         Carlo error, `bias_mcse`, and its number of replicates, `bias_n`. `bias` uses every estimate
         that was returned, and `bias_converged` uses only the fits that converged.
     """
-    require_results(dataset)
+    dataset = screened(dataset)
     labels = [str(label) for label in dataset["parameter"].to_numpy()]
     anywhere = dataset["truth"].notnull().any("scenario").to_numpy()
     matrices = losses.find_matrices(labels, anywhere)
@@ -50,8 +50,8 @@ def summarise(dataset: xr.Dataset) -> xr.Dataset:
     )
     for scenario in range(dataset.sizes["scenario"]):
         fits = ScenarioFits(dataset.isel(scenario=scenario))
-        returned = _add_parameters(summary, scenario, fits)
-        _add_fits(summary, scenario, fits, returned)
+        _add_parameters(summary, scenario, fits)
+        _add_fits(summary, scenario, fits)
         for matrix in losses.find_matrices(labels, fits.results["truth"].notnull().to_numpy()):
             _add_matrix(summary, scenario, fits, matrix)
     grid = {name: c for name, c in dataset.coords.items() if c.dims == ("scenario",)}
@@ -82,33 +82,23 @@ _EMPTY = (np.nan, np.nan, 0)
 _ALL = slice(None)
 
 
-def require_results(dataset: xr.Dataset) -> None:
-    """Refuse anything but results with all four dimensions, of which a selection may drop some."""
-    needed = ("estimate", "se", "truth", "status")
-    if not isinstance(dataset, xr.Dataset) or any(name not in dataset for name in needed):
-        raise InputError("This needs a study's results: the Dataset of `run` or `open_results`.")
-    for dim in ("scenario", "estimator", "replicate", "parameter"):
-        if not dataset.sizes.get(dim):
-            raise InputError(f"The results need the dimension '{dim}': select with a list, as [x].")
-
-
 def _subsets(fits: ScenarioFits) -> Iterator[tuple[str, np.ndarray]]:
     yield "", fits.attempted
     yield "_converged", fits.converged
 
 
-def _add_parameters(summary: _Summary, scenario: int, fits: ScenarioFits) -> np.ndarray:
-    """Add the measures of single parameters, and say which fits returned any estimate."""
+def _add_parameters(summary: _Summary, scenario: int, fits: ScenarioFits) -> None:
     truth = fits.results["truth"].to_numpy()
     asymptotic = np.full(len(truth), np.nan)
     if "asymptotic_variance" in fits.results:
         asymptotic = fits.results["asymptotic_variance"].to_numpy()
-    returned = np.zeros(fits.status.shape, bool)
     step = max(BLOCK // max(fits.status.size, 1), 1)
     for first in range(0, len(truth), step):
         block = slice(first, first + step)
         estimate, se = fits.read("estimate", block), fits.read("se", block)
-        returned |= np.isfinite(estimate).any(1)
+        if "unidentified" in fits.results and (lost := fits.read("unidentified", block) == 1).any():
+            share = rate(lost, lost.any(-1, keepdims=True) & fits.attempted[:, None])
+            summary.add({"unidentified_rate": share}, scenario, parameter=block)
         for suffix, among in _subsets(fits):
             x = only(estimate, among[:, None])
             measures = sampling_measures(x, se, truth[block], asymptotic[block])
@@ -119,11 +109,10 @@ def _add_parameters(summary: _Summary, scenario: int, fits: ScenarioFits) -> np.
             summary.add(measures, scenario, suffix, parameter=block)
             pairs = paired_measures(x, truth[block])
             summary.add(pairs, scenario, suffix, reference=_ALL, parameter=block)
-    return returned
 
 
-def _add_fits(summary: _Summary, scenario: int, fits: ScenarioFits, returned: np.ndarray) -> None:
-    summary.add(outcome_measures(fits, returned), scenario)
+def _add_fits(summary: _Summary, scenario: int, fits: ScenarioFits) -> None:
+    summary.add(outcome_measures(fits), scenario)
     for suffix, among in _subsets(fits):
         summary.add(cost_measures(fits, among), scenario, suffix)
         summary.add(rank_measures(fits, among, summary.coords["rank"]), scenario, suffix, rank=_ALL)
@@ -132,8 +121,7 @@ def _add_fits(summary: _Summary, scenario: int, fits: ScenarioFits, returned: np
 def _add_matrix(
     summary: _Summary, scenario: int, fits: ScenarioFits, matrix: losses.Matrix
 ) -> None:
-    estimate, truth = fits.results["estimate"].variable, fits.results["truth"].to_numpy()
-    found, angles = losses.errors_of_matrix(estimate, truth, matrix)
+    found, angles = losses.errors_of_matrix(fits.results, matrix)
     term = list(summary.coords["term"]).index(matrix.term)
     for suffix, among in _subsets(fits):
         measures = {name: mean(only(loss, among)) for name, loss in found.items()}

@@ -1,6 +1,6 @@
 """The [[expect]] tables of a study file."""
 
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, field_validator, model_validator
 
@@ -23,7 +23,7 @@ OF_TERMS = tuple(
 COSTS = ("iterations", "evaluations", "seconds", "loglik_shortfall")
 RATES = (
     *("convergence_rate", *STATUS_RATES, "maximum_rate", "false_convergence_rate"),
-    *("out_of_space_rate", "aic_choice_rate", "bic_choice_rate"),
+    *("incomplete_rate", "out_of_space_rate", "aic_choice_rate", "bic_choice_rate"),
 )
 MEASURES = (
     *(name + over for name in OF_PARAMETERS + OF_TERMS + COSTS for over in ("", "_converged")),
@@ -50,6 +50,8 @@ class Expectation(Spec):
     tolerance: NonNegativeFloat | None = None
     at_least: float | None = None
     at_most: float | None = None
+    allow_missing: float = Field(default=0.0, ge=0, le=1)
+    of: Literal["estimate", "se"] = "estimate"
 
     @field_validator("estimator", "parameter", "scenario", mode="before")
     @classmethod
@@ -67,6 +69,8 @@ class Expectation(Spec):
             raise ValueError(f"'{self.reference}' cannot be its own reference")
         if self.parameter and self.base in COSTS + RATES:
             raise ValueError(f"{self.measure} is a measure of whole fits and takes no 'parameter'")
+        if self.of == "se" and (self.base != "agreement" or "loglik" in (self.parameter or [])):
+            raise ValueError('of = "se" goes with the agreement of parameters')
         if self.base == "agreement":
             if given & {"target", "within", "at_most"}:
                 raise ValueError("agreement takes a 'tolerance', and the share 'at_least'")

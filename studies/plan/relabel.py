@@ -8,6 +8,7 @@ from typing import Self
 from remlbench.model.design import Design
 from remlbench.model.jet import Array
 from remlbench.model.observations import point_names
+from remlbench.model.read.column_names import DAM, SIRE, role_name
 
 # These describe a whole matrix, so with other traits they are other quantities than the truth's.
 OF_WHOLE_MATRIX = (".eigenvalue[", ".K[", ".loading[", ".specific[")
@@ -62,6 +63,10 @@ def unlike_labels(model: Columns, truth: Columns, labels: Iterable[str]) -> list
     """
     shared = model.keys() & truth.keys()
     terms = {name for name in shared if set(model[name]).isdisjoint(truth[name])}
+    new, lost = terms | (model.keys() - shared), terms | (truth.keys() - shared)
+    if lost and any(role_name(model[name][0]) in SIRE for name in new):
+        # In a sire model the additive variance is shared out among the terms of the parents.
+        terms |= {name for name in shared if role_name(model[name][0]) in (*SIRE, *DAM)}
     terms |= {"residual"} if model != truth else set()
     matrices = {name for name in shared if model[name] != truth[name]}
     return [

@@ -7,10 +7,12 @@ import pytest
 from made_up_results import results
 from scipy import stats
 
-from remlbench.reports.prose.findings import describe_findings, weigh
+from remlbench.reports.prose.evidence import weigh
+from remlbench.reports.prose.findings import describe_findings
 from remlbench.reports.prose.setting import describe_setting
 from remlbench.reports.results import Results
-from remlbench.reports.uncertainty import interval, p_of_mean, p_of_rate
+from remlbench.reports.uncertainty import interval
+from remlbench.studies.measures.significance import p_of_mean, p_of_rate
 from remlbench.studies.measures.statistics import Measure
 
 TRUTH = {"genetic": 1.0, "residual": 1.0}
