@@ -5,7 +5,7 @@ BUILT_IN = {
     "variogram": "sums of squares and products (Jaffrézic et al. 2002)",
     "df": "derivative-free REML by Nelder-Mead or Powell (Meyer 1994)",
     "nr": "Newton-Raphson with the exact Hessian (Meyer 1994)",
-    "ai": "average information with step halving (Meyer 2001)",
+    "ai": "average information (Meyer 2001), with a scale and step rule of our choice",
     "pc": "genetic principal components (Meyer and Kirkpatrick 2005)",
     "fisher": "scoring, with the expected information",
     "em": "the EM algorithm, for unstructured and diagonal matrices",

@@ -1,4 +1,8 @@
-"""Average information REML (Gilmour et al. 1995), as Meyer (2001) uses it."""
+"""Average information REML (Gilmour et al. 1995), with the information of Meyer (2001).
+
+The default scale and step rule are our choice. Meyer (2001) gives neither; Meyer and Kirkpatrick
+(2005) describe both.
+"""
 
 from remlbench.estimators.protocol import Answer, Problem
 from remlbench.estimators.search.bookkeeping import Search

@@ -1,4 +1,7 @@
-"""Newton-Raphson with the exact Hessian (Meyer 1994)."""
+"""Newton-Raphson with the exact Hessian (Meyer 1994).
+
+The default scale and step rule are the paper's, but the factors that inflate the diagonal are ours.
+"""
 
 from remlbench.estimators.protocol import Answer, Problem
 from remlbench.estimators.search.bookkeeping import Search
