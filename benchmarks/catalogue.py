@@ -6,7 +6,15 @@ from functools import partial
 
 from benchmarks import costs, scale
 from benchmarks.measure import Load, Setting, Speed
-from benchmarks.side_by_side import gryphon, holstein_iterations, reference_case, simulate_and_fit
+from benchmarks.side_by_side import (
+    gryphon_gemma,
+    gryphon_sommer,
+    half_sibs_gemma,
+    holstein_inverse,
+    holstein_iterations,
+    reference_case,
+    simulate_and_fit,
+)
 
 
 @dataclass(frozen=True)
@@ -42,16 +50,24 @@ SPEED = {
         _case("holstein-repeatability", "holstein", "nadiv", "gremlin", repeats=5),
         faster=15,
     ),
-    "holstein-iterations": Comparison(
-        "The same, the iterations alone", "gremlin", holstein_iterations, faster=3
+    "holstein-inverse": Comparison("Its pedigree file to A⁻¹, alone", "nadiv", holstein_inverse),
+    "holstein-fit": Comparison(
+        "Files to estimates, when the peer is given A⁻¹",
+        "gremlin",
+        _case("holstein-repeatability", "holstein_fit", "nadiv", "gremlin", repeats=11),
     ),
-    "gryphon": Comparison("Gryphon, two traits, 683 rows", "sommer `mmer`", gryphon, faster=100),
+    "holstein-iterations": Comparison(
+        "Its iterations alone", "gremlin", holstein_iterations, faster=3
+    ),
+    "gryphon": Comparison("Gryphon, two traits, 683 rows", "GEMMA", gryphon_gemma),
+    "gryphon-sommer": Comparison("The same", "sommer `mmer`", gryphon_sommer, faster=100),
     "half-sibs": Comparison(
         "Five traits on half-sibs, files to estimates",
         "lme4",
         _case("half-sibs-rank-5", "half_sibs", "lme4", repeats=3),
         faster=20,
     ),
+    "half-sibs-gemma": Comparison("The same", "GEMMA", half_sibs_gemma),
     "cattle": Comparison(
         "Cattle weights, Gaussian correlation, files to estimates",
         "nlme",

@@ -11,7 +11,7 @@ import psutil
 import scipy.linalg  # noqa: F401  (loads the BLAS that `machine` names)
 from threadpoolctl import threadpool_info
 
-from benchmarks import peers
+from benchmarks import gemma, peers
 from benchmarks.catalogue import SCALE, SPEED, Comparison, Growth
 from benchmarks.measure import Load, Speed
 
@@ -68,8 +68,8 @@ def scale_row(name: str, item: Growth, full: Load | str, tenth: Load | str) -> s
     return _row([f"`{name}`", item.work, *sizes, item.aim, getattr(full, "note", "")])
 
 
-def table(kind: str, rows: Mapping[str, str]) -> str:
-    heading = HEADINGS[kind]
+def table(kind: str, rows: Mapping[str, str], *more: str) -> str:
+    heading = (*HEADINGS[kind], *more)
     ordered = [rows[name] for name in NAMES[kind] if name in rows]
     return "\n".join([_row(heading), _row(["---"] * len(heading)), *ordered])
 
@@ -87,6 +87,7 @@ def machine() -> str:
     }
     ours = [f"Python {platform.python_version()}", *map(_installed, LIBRARIES), *sorted(blas)]
     theirs = [f"{name} {peers.versions().get(name, 'absent')}" for name in ("R", *peers.PACKAGES)]
+    theirs.append(f"GEMMA {gemma.version() or 'absent'}")
     hardware = [processor, f"{os.cpu_count()} cores", f"{memory:.0f} GiB", platform.system()]
     return "\n".join(f"- {', '.join(line)}" for line in (hardware, ours, theirs))
 
@@ -107,13 +108,19 @@ def _split(text: str, section: str) -> tuple[str, str, str]:
 
 
 def rewritten(text: str, measured_on: str, rows: Mapping[str, str]) -> str:
-    """The page with these rows in place. Its other rows stay only if the machine is the same."""
-    same_machine = _split(text, "machine")[1] == measured_on
-    sections = {"machine": measured_on}
+    """The page with these rows in place. Every row names the set-up on which it was measured."""
+    listed = re.findall(r"^Set-up (\d+):\n\n((?:- .*\n?)+)", _split(text, "machine")[1], re.M)
+    setups = {number: lines.strip() for number, lines in listed}
+    measured = {}
     for kind in HEADINGS:
-        old = re.finditer(r"^\| `(\S+)` .*", _split(text, kind)[1], re.MULTILINE)
-        kept = {row[1]: row[0] for row in old} if same_machine else {}
-        sections[kind] = table(kind, {**kept, **rows})
+        for old in re.finditer(r"^(\| `(\S+)` .*\|) (\d+) \|$", _split(text, kind)[1], re.M):
+            measured[old[2]] = old[1], setups[old[3]]
+    measured |= {name: (row, measured_on) for name, row in rows.items()}
+    in_order = [measured[name][1] for name in (*SPEED, *SCALE) if name in measured]
+    numbers = {setup: number for number, setup in enumerate(dict.fromkeys(in_order), 1)}
+    marked = {name: f"{row} {numbers[setup]} |" for name, (row, setup) in measured.items()}
+    sections = {kind: table(kind, marked, "Set-up") for kind in HEADINGS}
+    sections["machine"] = "\n\n".join(f"Set-up {n}:\n\n{setup}" for setup, n in numbers.items())
     for section, content in sections.items():
         before, _, after = _split(text, section)
         text = f"{before}\n{content}\n\n{after}"

@@ -1,7 +1,7 @@
 # Usage: Rscript peers.R TASK REPEATS FOLDER
 #
 # Times one task of another program and prints JSON: the median seconds, after one run to warm up,
-# and either the whole restricted log likelihood or estimates under remlbench's labels.
+# and the whole restricted log likelihood, estimates under remlbench's labels, or log|A|.
 # A task returns `work`, the function that is timed, and `answer`, which reads its result.
 # Settings are each program's defaults, unless a comment says why not.
 
@@ -14,11 +14,11 @@ gremlin_answer <- function(fit) {
 }
 usual_answer <- function(fit) list(loglik = as.numeric(logLik(fit)))
 
-holstein_equations <- function() {
+holstein_inverse <- function() nadiv::makeAinv(read("holstein_pedigree.csv")[c("id", "dam", "sire")])
+
+holstein_equations <- function(inverse = holstein_inverse()$Ainv) {
   records <- read("holstein_records.csv")
-  pedigree <- read("holstein_pedigree.csv")[c("id", "dam", "sire")]
-  inverse <- nadiv::makeAinv(pedigree)$Ainv
-  records$animal <- factor(records$id, levels = pedigree$id)
+  records$animal <- factor(records$id, levels = rownames(inverse))
   records$cow <- factor(records$id)
   records$herd <- factor(records$herd)
   records$lact <- factor(records$lact)
@@ -60,6 +60,16 @@ tasks <- list(
   holstein = function() {
     library(gremlin)
     list(work = function() remlIt(holstein_equations()), answer = gremlin_answer)
+  },
+
+  holstein_inverse = function() {
+    list(work = holstein_inverse, answer = function(made) list(logdet = as.numeric(made$logDet)))
+  },
+
+  holstein_fit = function() {
+    library(gremlin)
+    inverse <- holstein_inverse()$Ainv
+    list(work = function() remlIt(holstein_equations(inverse)), answer = gremlin_answer)
   },
 
   holstein_iterations = function() {

@@ -33,7 +33,7 @@ def versions() -> dict[str, str]:
 
 
 def run(task: str, needs: Sequence[str], folder: Path, repeats: int) -> dict[str, Any]:
-    """`seconds`, and `loglik` or `estimates`, from one task of peers.R on the files in `folder`."""
+    """`seconds` and the answer of one task of peers.R, on the files in `folder`."""
     missing = [name for name in (*needs, "jsonlite") if name not in versions()]
     if missing:
         raise Absent(f"{' and '.join(missing) if versions() else 'R'} absent")

@@ -1,18 +1,22 @@
-"""remlbench and an R program on the same model and the same records."""
+"""remlbench and another program on the same model and the same records."""
 
 import shutil
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 import remlbench
-from benchmarks import peers
+from benchmarks import gemma, peers
 from benchmarks.measure import Absent, Setting, Speed, converged, median_seconds, timed
 from benchmarks.populations import half_sibs, write_files
 from remlbench.estimators.driver import estimate
 from remlbench.estimators.settings import Settings
+from remlbench.model.read import pedigrees
+from remlbench.model.read.table import read_table
 from remlbench.model.status import CONVERGED
 
 OUR_REPEATS = 21
@@ -21,8 +25,12 @@ OUR_REPEATS = 21
 def _beside(
     seconds: float, fit: remlbench.Fit, task: str, needs: Sequence[str], folder: Path, repeats: int
 ) -> Speed:
+    return _against(seconds, fit, partial(peers.run, task, needs, folder, repeats))
+
+
+def _against(seconds: float, fit: remlbench.Fit, run: Callable[[], dict[str, Any]]) -> Speed:
     try:
-        peer = peers.run(task, needs, folder, repeats)
+        peer = run()
     except Absent as absent:
         return Speed(seconds, note=str(absent))
     loglik = peer["loglik"] if "loglik" in peer else fit.problem.loglik(peer["estimates"])
@@ -42,6 +50,24 @@ def reference_case(
     return _beside(*ours, task, needs, setting.file("data"), setting.repeats(repeats))
 
 
+def holstein_inverse(setting: Setting) -> Speed:
+    """From the pedigree file to A⁻¹. The gap is that of log|A| / 2, the pedigree's part of log L."""
+    file = setting.file("data", "holstein_pedigree.csv")
+
+    def work() -> Any:
+        table = read_table(file, pedigrees.expected_of_pedigree("id", None), "pedigree")
+        lineage = pedigrees.read_lineage(table, pedigrees.pedigree_columns(table, "id", None))
+        pedigree = lineage.pedigree(inbreeding=True)
+        return pedigree.inverse(), pedigree.logdet
+
+    seconds = median_seconds(work, setting.repeats(OUR_REPEATS))
+    try:
+        peer = peers.run("holstein_inverse", ["nadiv"], file.parent, setting.repeats(5))
+    except Absent as absent:
+        return Speed(seconds, note=str(absent))
+    return Speed(seconds, peer["seconds"], abs(work()[1] - peer["logdet"]) / 2)
+
+
 def holstein_iterations(setting: Setting) -> Speed:
     """From equations that are set up to estimates with standard errors."""
     fit = converged(remlbench.fit(setting.case("holstein-repeatability")))
@@ -55,7 +81,8 @@ def holstein_iterations(setting: Setting) -> Speed:
     )
 
 
-def gryphon(setting: Setting) -> Speed:
+def _gryphon(setting: Setting) -> tuple[float, remlbench.Fit]:
+    """The animals that have both traits, since GEMMA takes no others."""
     folder, traits = setting.scratch, ["bwt", "tarsus"]
     records = pd.read_csv(setting.file("data", "gryphon_records.csv"), dtype=str)
     complete = records.dropna(subset=traits)
@@ -66,8 +93,24 @@ def gryphon(setting: Setting) -> Speed:
         "data": {**files, "subject": "animal"},
         "model": {"response": traits, "fixed": "C(sex)", "random": {"genetic": {"pedigree": True}}},
     }
-    ours = _from_files(setting, model)
-    return _beside(*ours, "gryphon", ("nadiv", "sommer"), folder, setting.repeats(3))
+    return _from_files(setting, model)
+
+
+def gryphon_gemma(setting: Setting) -> Speed:
+    seconds, fit = _gryphon(setting)
+    peer = partial(gemma.run, fit.problem, "animal", setting.scratch, setting.repeats(11))
+    return _against(seconds, fit, peer)
+
+
+def gryphon_sommer(setting: Setting) -> Speed:
+    needs = ("nadiv", "sommer")
+    return _beside(*_gryphon(setting), "gryphon", needs, setting.scratch, setting.repeats(3))
+
+
+def half_sibs_gemma(setting: Setting) -> Speed:
+    seconds, fit = _from_files(setting, setting.case("half-sibs-rank-5"))
+    peer = partial(gemma.run, fit.problem, "sire", setting.scratch, setting.repeats(11))
+    return _against(seconds, fit, peer)
 
 
 def simulate_and_fit(setting: Setting, traits: int, task: str, peer: str, repeats: int) -> Speed:

@@ -7,12 +7,15 @@ from unittest import mock
 
 import pytest
 
+import remlbench
+
 ROOT = Path(__file__).resolve().parents[1]
 # Left on the path, the checkout would offer `model` and `simulate` to every other test.
 with mock.patch.object(sys, "path", [*sys.path, str(ROOT)]):
-    from benchmarks import page, peers
+    from benchmarks import gemma, page, peers
     from benchmarks.catalogue import SCALE, SPEED
-    from benchmarks.measure import Setting, Speed
+    from benchmarks.measure import Absent, Setting, Speed
+    from benchmarks.populations import half_sibs, write_files
 
 
 def cells(name, found):
@@ -36,15 +39,37 @@ def test_a_row_owns_up_to_a_missed_aim_or_another_maximum(name, found, ratio, ai
     assert (row["Ratio"], row["Aim"]) == (ratio, aim)
 
 
-def test_rewriting_keeps_the_prose_and_only_rows_from_the_same_machine():
+def test_rewriting_keeps_the_prose_and_says_where_each_row_was_measured():
     text = page.PAGE.read_text("utf-8")
-    rows = {name: page.speed_row(name, SPEED[name], Speed(7.77)) for name in ("cattle", "gryphon")}
-    first = page.rewritten(text, "- here", {"cattle": rows["cattle"]})
-    same = page.rewritten(first, "- here", {"gryphon": rows["gryphon"]})
-    other = page.rewritten(first, "- there", {"gryphon": rows["gryphon"]})
-    assert f"{rows['gryphon']}\n{rows['cattle']}" in same
-    assert rows["gryphon"] in other and rows["cattle"] not in other and "- here" not in other
-    assert other.partition("## Method")[2] == text.partition("## Method")[2] != ""
+    rows = {name: page.speed_row(name, SPEED[name], Speed(7.77)) for name in SPEED}
+    first = page.rewritten(text, "- here", rows)
+    second = page.rewritten(first, "- there", {"cattle": rows["cattle"]})
+    assert f"{rows['gryphon']} 1 |" in second and "Set-up 1:\n\n- here\n" in second
+    assert f"{rows['cattle']} 2 |" in second and "Set-up 2:\n\n- there\n" in second
+    assert page.rewritten(second, "- here", {"cattle": rows["cattle"]}) == first
+    assert second.partition("## Method")[2] == text.partition("## Method")[2] != ""
+
+
+def test_the_page_has_every_row_in_the_form_that_is_written():
+    text = page.PAGE.read_text("utf-8")
+    assert page.rewritten(text, "- unused", {}) == text
+    assert all(f"| `{name}` |" in text for name in (*SPEED, *SCALE))
+
+
+def test_gemma_is_skipped_with_a_reason_where_it_is_absent(tmp_path, monkeypatch):
+    monkeypatch.setattr(gemma, "version", lambda: None)
+    with pytest.raises(Absent, match="GEMMA absent"):
+        gemma.run(None, "id", tmp_path, repeats=1)
+
+
+@pytest.mark.slow
+def test_gemma_gives_the_same_estimates_of_two_traits(tmp_path):
+    if gemma.version() is None:
+        pytest.skip("GEMMA is not installed")
+    fit = remlbench.fit(write_files(half_sibs(2), tmp_path))
+    theirs = gemma.run(fit.problem, "id", tmp_path, repeats=1)["estimates"]
+    assert len(theirs) == 6
+    assert theirs == pytest.approx({label: fit.estimates[label] for label in theirs}, rel=1e-3)
 
 
 def test_an_absent_peer_leaves_our_own_time(tmp_path, monkeypatch):
