@@ -10,28 +10,33 @@ import pandas as pd
 import pytest
 
 import remlbench
+from remlbench.studies.plan.expect import Expectation
 from remlbench.studies.plan.study import shipped
 from remlbench.studies.run.replay import open_scenario
 
 PAGES = Path(__file__).parents[2] / "docs" / "studies"
 TINY_HERD = {"size": 120, "sires": 8, "dams": 48}
+WITH_PAGES = sorted(set(shipped()) - {"demo"})
 
 
-def tiny(name):
-    """One replicate of every scenario and estimator, with a few iterations on a small herd."""
-    study = remlbench.load_study(name, replicates=1).table()
+def tiny(name, full=False):
+    """One replicate of every scenario and estimator, with one iteration on a small herd."""
+    study = remlbench.load_study(name, replicates=1, full=full).table()
     for table in [study, *study.get("scenarios", [])]:
         pedigree = table.get("design", {}).get("pedigree", {})
         if pedigree.get("kind") == "random-mating":
             pedigree.update(TINY_HERD)
     for estimator in study["estimators"].values():
-        estimator["max_iterations"] = 2
+        estimator["max_iterations"] = 1
     return study | {"reference_fit": False}
 
 
 @pytest.mark.parametrize("name", shipped())
 def test_every_estimator_returns_estimates_in_every_scenario(name):
-    results = remlbench.run(tiny(name), workers=1)
+    study = tiny(name)
+    if name == "safeguards":  # the tests of the estimators cover the other scales and steps
+        study["estimators"] = {"ai": study["estimators"]["ai covariance halving"]}
+    results = remlbench.run(study, workers=1)
     broken = results["status"].isin(["failed", "unsupported"])
     assert not broken.any(), set(results["message"].values[broken.values])
     assert (results["estimate"].notnull() & results["truth"].notnull()).any("parameter").all()
@@ -84,14 +89,44 @@ def test_exact_theory_meets_its_expectations():
     assert remlbench.check("exact-theory", replicates=200, workers=1).outcomes
 
 
+@pytest.mark.parametrize("name", WITH_PAGES)
+def test_every_page_has_its_conclusions_as_expectations(name):
+    study = remlbench.load_study(name, full=True)
+    assert [Expectation.parse(table) for table in study.expect]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", WITH_PAGES)
+def test_the_conclusions_of_a_page_hold_at_the_size_that_it_reports(name):
+    assert remlbench.check(remlbench.load_study(name, full=True)).outcomes
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "scenario", "source", "its_scenario"),
+    [
+        ("safeguards", 0, "meyer-1994", 1),
+        ("safeguards", 1, "meyer-1994", 2),
+        ("meyer-2001-choice", 2, "meyer-2001", 1),
+        ("meyer-2001-choice", 6, "meyer-2001", 0),
+        ("meyer-kirkpatrick-2005-cost", 0, "meyer-kirkpatrick-2005", 0),
+    ],
+)
+def test_a_companion_study_has_the_same_design_and_truth(name, scenario, source, its_scenario):
+    ours, theirs = replicate(name, scenario)[1], replicate(source, its_scenario)[1]
+    pd.testing.assert_frame_equal(ours.frame, theirs.frame)
+    assert replicate(name, scenario)[2] == pytest.approx(
+        replicate(source, its_scenario)[2], nan_ok=True
+    )
+
+
 @pytest.mark.slow
 def test_the_pages_are_redrawn_from_stored_results(tmp_path):
-    names = sorted(set(shipped()) - {"demo"})
-    for name in names:
-        remlbench.run(tiny(name) | {"replicates": 2}, tmp_path / name, workers=1)
+    for name in WITH_PAGES:
+        remlbench.run(tiny(name, full=True) | {"replicates": 2}, tmp_path / name, workers=1)
     pages = shutil.copytree(PAGES, tmp_path / "pages", ignore=shutil.ignore_patterns("*.png"))
     subprocess.run([sys.executable, PAGES / "redraw", tmp_path, pages], check=True)
-    assert sorted(picture.stem for picture in pages.glob("*.png")) == names
+    assert sorted(picture.stem for picture in pages.glob("*.png")) == WITH_PAGES
     unchanged = [
         p.name for p in PAGES.glob("*.md") if p.read_bytes() == (pages / p.name).read_bytes()
     ]

@@ -11,6 +11,7 @@ import re
 import sys
 from pathlib import Path
 
+import algorithms
 import kirkpatrick
 import matplotlib
 import papers
@@ -21,13 +22,15 @@ from remlbench.reports.plots.panels import STYLE
 
 DRAW = {
     "sires": validation.sires,
-    "meyer-1994": papers.meyer_1994,
+    "meyer-1994": algorithms.meyer_1994,
+    "safeguards": algorithms.safeguards,
     "meyer-2001": papers.meyer_2001,
+    "meyer-2001-choice": papers.meyer_2001_choice,
     "jaffrezic-2002": papers.jaffrezic_2002,
     "meyer-kirkpatrick-2005": kirkpatrick.ranks,
     "meyer-kirkpatrick-2005-cost": kirkpatrick.cost,
     "exact-theory": validation.exact_theory,
-    "boundary": validation.boundary,
+    "boundary": algorithms.boundary,
     "selection": validation.selection,
 }
 

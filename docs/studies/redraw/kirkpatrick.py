@@ -66,39 +66,42 @@ def ranks(results, summary):
 
 def cost(results, summary):
     results, summary = results.isel(scenario=0), summary.isel(scenario=0)
-    components = [name for name in estimators(results) if name.startswith("pc")]
-    fitted = [int(name[2:]) for name in components]
-    figure, row = panels(3, height=2.5)
-    titles = {
-        "iterations": "Iterations",
-        "evaluations": "Likelihood evaluations",
-        "seconds": "Seconds for a fit",
+    series = {
+        "Cholesky factor": {f"cholesky{rank}": rank for rank in (1, 2, 4, 6, 8)},
+        "Eigenvectors (pc)": {f"pc{rank}-marquardt": rank for rank in (1, 2, 4)},
     }
-    for axes, (name, title) in zip(row, titles.items(), strict=True):
-        bars(axes, fitted, measure(summary, name, estimator=components), 0, label="pc")
-        for place, other in enumerate(["ai", "auto"], 1):
-            at_full_rank = measure(summary, name, estimator=[other])
-            bars(axes, [8 + place / 4], at_full_rank, place, label=other, linestyle="")
-        axes.set(title=title, xlabel="Rank fitted", xticks=fitted, ylim=(0, None))
+    seconds, iterations = results["seconds"], results["iterations"]
+    costs = {
+        "Seconds for an iteration": (
+            lambda e: ratio(seconds.sel(estimator=e), iterations.sel(estimator=e)),
+            2,
+        ),
+        "Iterations": (lambda e: mean(iterations.sel(estimator=e)), 1),
+        "Seconds for a fit": (lambda e: mean(seconds.sel(estimator=e)), 1),
+    }
+    figure, row = panels(3, height=2.5)
+    for axes, (title, (of, _)) in zip(row, costs.items(), strict=True):
+        for place, (label, fitted) in enumerate(series.items()):
+            bars(
+                axes, np.add(list(fitted.values()), place / 8), of(list(fitted)), place, label=label
+            )
+        axes.set(title=title, xlabel="Rank fitted", xticks=[1, 2, 4, 6, 8], ylim=(0, None))
     legend(figure, row[0])
 
-    rows = [
-        [
-            "Fit",
-            "Iterations",
-            "Evaluations",
-            "Seconds",
-            "ms for each evaluation",
-            "Converged",
-            "log L below auto's",
-        ]
-    ]
-    for name in estimators(results):
-        own = results.sel(estimator=name)
-        cells = [shown(measure(summary, cost, estimator=name), 1) for cost in titles]
-        each = shown(ratio(1000 * own["seconds"], own["evaluations"]))
-        behind = shown(mean(results["loglik"].sel(estimator="auto") - own["loglik"]), 1)
-        rows.append(
-            [name, *cells, each, count(summary, "convergence_rate", estimator=name), behind]
+    def outcome(name):
+        worst = (results["best_loglik"] - results["loglik"]).sel(estimator=name).max(skipna=False)
+        rates = [count(summary, f"{r}_rate", estimator=name) for r in ("convergence", "maximum")]
+        return [*rates, f"{float(worst):z.3f}"]
+
+    whole = [["Fit", *costs, "Converged", "At the maximum", "Largest shortfall in log L"]]
+    for name in [*(name for fitted in series.values() for name in fitted), "auto"]:
+        whole.append(
+            [name, *(shown(of(name), digits) for of, digits in costs.values()), *outcome(name)]
         )
-    return figure, {"cost": rows}
+    capped = [["Fit", "Evaluations", "Converged", "At the maximum", "Mean shortfall in log L"]]
+    for name in ["pc1", "pc2", "pc4", "pc6", "pc8", "ai"]:
+        work, behind = (
+            measure(summary, m, estimator=name) for m in ("evaluations", "loglik_shortfall")
+        )
+        capped.append([name, shown(work), *outcome(name)[:2], shown(behind, 2)])
+    return figure, {"cost": whole, "fifteen iterations": capped}

@@ -1,8 +1,7 @@
-"""Meyer (1994), Meyer (2001) and Jaffrézic et al. (2002)."""
+"""Meyer (2001) and Jaffrézic et al. (2002)."""
 
 import numpy as np
 from parts import (
-    PAPER,
     bars,
     count,
     dots,
@@ -16,70 +15,7 @@ from parts import (
     shown,
 )
 
-from remlbench.reports.plots.panels import TRUTH, Short
-
-PARAMETERS = [2, 4, 9, 12]
-NR_OVER_DF = [143 / 44, 1438 / 578, 1855 / 4963, 1169 / 5878]
-"""Total times in Table 1 of Meyer (1994), for its "Good" and "All" analyses."""
-
-
-def meyer_1994(results, summary):
-    figure, (left, right) = panels(2)
-    seconds = {name: results["seconds"].sel(estimator=name) for name in estimators(results)}
-    for place, method in enumerate(["nr", "df", "ai"]):
-        for start, line in [("truth", "-"), ("poor", ":")]:
-            label = f"{method}-{start}"
-            bars(left, PARAMETERS, mean(seconds[label]), place, linestyle=line, label=label)
-    good, poor, ai = (
-        ratio(seconds[top], seconds[bottom])
-        for top, bottom in [
-            ("nr-truth", "df-truth"),
-            ("nr-poor", "df-poor"),
-            ("ai-truth", "df-truth"),
-        ]
-    )
-    bars(right, PARAMETERS, good, 0)
-    bars(right, PARAMETERS, poor, 0, linestyle=":")
-    bars(right, PARAMETERS, ai, 2)
-    right.plot(PARAMETERS, NR_OVER_DF, **PAPER)
-    left.plot([], [], label="NR in the paper", **PAPER)
-    right.axhline(1, **TRUTH)
-    for axes, title in [(left, "Seconds for a fit"), (right, "Time relative to DF")]:
-        axes.set(title=title, xlabel="Parameters", xticks=PARAMETERS, yscale="log")
-        axes.yaxis.set_major_formatter(Short())
-    legend(figure, left)
-
-    times = [
-        [
-            "Parameters",
-            "NR / DF, paper",
-            "NR / DF, good start",
-            "NR / DF, poor start",
-            "AI / DF, good start",
-        ]
-    ]
-    fits = [
-        [
-            "Parameters",
-            "Estimator",
-            "Iterations",
-            "Evaluations",
-            "Seconds",
-            "At the maximum",
-            "Within 0.1",
-        ]
-    ]
-    for i, parameters in enumerate(PARAMETERS):
-        ratios = [shown((value[i], error[i]), 3) for value, error in (good, poor, ai)]
-        times.append([parameters, f"{NR_OVER_DF[i]:.2f}", *ratios])
-        for name in estimators(results):
-            at = {"scenario": i, "estimator": name}
-            costs = [("iterations", 1), ("evaluations", 1), ("seconds", 3)]
-            cells = [shown(measure(summary, cost, **at), digits) for cost, digits in costs]
-            near = int(((results["best_loglik"] - results["loglik"]).sel(at) < 0.1).sum())
-            fits.append([parameters, name, *cells, count(summary, "maximum_rate", **at), near])
-    return figure, {"times": times, "fits": fits}
-
+from remlbench.reports.plots.panels import TRUTH
 
 AGES = [21, 33, 48, 69, 93, 117]
 TERMS = {"genetic": "Genetic", "permanent": "Permanent", "residual": "Error", "phenotypic": "Total"}
@@ -128,6 +64,43 @@ def meyer_2001(results, summary):
         axes.set_ylim(bottom=0)
     legend(figure, grid[0, 0], columns=3)
     return figure, {"choices": choices, "partition": partition}
+
+
+def meyer_2001_choice(results, summary):
+    """The scenarios come in pairs: DEX has a quintic in the first, and a cubic in the second."""
+    names = [name.rpartition(", ")[0] for name in scenarios(results)[::2]]
+    gap = {
+        c: results[c].sel(estimator="DEX") - results[c].sel(estimator="LP")
+        for c in ("loglik", "bic")
+    }
+    rivals = {
+        "DEX VF5, 8 parameters": slice(0, None, 2),
+        "DEX VF3, 6 parameters": slice(1, None, 2),
+    }
+    figure, row = panels(2, height=2.5, sharey=True)
+    titles = {"loglik": "log L of DEX − log L of LP", "bic": "BIC of DEX − BIC of LP"}
+    for axes, (name, title) in zip(row, titles.items(), strict=True):
+        dots(axes, names, {label: mean(gap[name][own]) for label, own in rivals.items()})
+        axes.set_xlabel(title)
+        axes.axvline(0, **TRUTH)
+    legend(figure, row[0])
+
+    rows = [
+        [
+            "Scenario",
+            "Rival of LP",
+            "Its log L − LP's",
+            "Its BIC − LP's",
+            "AIC chose LP",
+            "BIC chose LP",
+        ]
+    ]
+    for i in range(results.sizes["scenario"]):
+        gaps = [shown(mean(gap[name][i]), 1) for name in titles]
+        at = {"scenario": i, "estimator": "LP"}
+        chosen = [count(summary, f"{c}_choice_rate", **at) for c in ("aic", "bic")]
+        rows.append([names[i // 2], ("DEX VF5", "DEX VF3")[i % 2], *gaps, *chosen])
+    return figure, {"like with like": rows}
 
 
 def jaffrezic_2002(results, summary):

@@ -1,9 +1,14 @@
-"""What the figures and tables share. Every bar is a 95% Monte Carlo interval."""
+"""What the figures and tables share. Every bar is a 95% Monte Carlo interval.
+
+A mean is left blank unless every replicate has a value, so that a failed fit cannot flatter.
+"""
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from remlbench.model.status import CONVERGED
 from remlbench.reports.plots.panels import INK, look
+from remlbench.studies.measures.outcomes import AT_MAXIMUM
 
 PAPER = {"color": INK, "marker": "x", "markeredgewidth": 1.2, "linestyle": "", "zorder": 5}
 
@@ -34,18 +39,19 @@ def dots(axes, names, series):
 
 def measure(summary, name, scale=1, **at):
     """A measure and its Monte Carlo error."""
-    return tuple(scale * summary[name + part].sel(at).to_numpy() for part in ("", "_mcse"))
+    whole = summary[f"{name}_n"].sel(at) == summary["convergence_rate_n"].max()
+    return tuple(scale * summary[name + p].sel(at).where(whole).to_numpy() for p in ("", "_mcse"))
 
 
 def mean(values):
     """Over replicates, with its Monte Carlo error."""
-    error = values.std("replicate", ddof=1) / np.sqrt(values.count("replicate"))
-    return values.mean("replicate").to_numpy(), error.to_numpy()
+    error = values.std("replicate", ddof=1, skipna=False) / np.sqrt(values.sizes["replicate"])
+    return values.mean("replicate", skipna=False).to_numpy(), error.to_numpy()
 
 
 def ratio(top, bottom):
     """Of two means over the same replicates, with its error by the delta method."""
-    value = top.mean("replicate") / bottom.mean("replicate")
+    value = top.mean("replicate", skipna=False) / bottom.mean("replicate", skipna=False)
     return value.to_numpy(), mean((top - value * bottom) / bottom.mean("replicate"))[1]
 
 
@@ -58,6 +64,17 @@ def count(summary, name, **at):
     """A share as 'k of n': with few replicates, that says more than a standard error."""
     n = int(summary[f"{name}_n"].sel(at))
     return f"{n * float(summary[name].sel(at)):.0f} of {n}"
+
+
+def reached(results, within=AT_MAXIMUM):
+    """Whether each fit is at the best known maximum of its own model. A failed fit is not."""
+    return (results["best_loglik"] - results["loglik"] <= within) & ~results["out_of_space"].astype(
+        bool
+    )
+
+
+def claimed(results):
+    return results["status"].isin(CONVERGED)
 
 
 def scenarios(results):

@@ -1,4 +1,4 @@
-"""The README's study, exact theory, the boundary, and selection."""
+"""The README's study, exact theory, and selection."""
 
 import numpy as np
 from parts import dots, estimators, legend, measure, panels, scenarios, shown
@@ -72,43 +72,6 @@ def exact_theory(results, summary):
             )
     legend(figure, row[0])
     return figure, {"theory": rows}
-
-
-def boundary(results, summary):
-    names = estimators(results)
-    figure, row = panels(3, height=3.4, sharey=True)
-    shortfall = results["best_loglik"] - results["loglik"]
-    on_edge = results["status"].sel(estimator="auto") == "boundary"
-    titles = {
-        "maximum_rate": "Reached the maximum, %",
-        "false_convergence_rate": "Claimed convergence falsely, %",
-        "evaluations": "Likelihood evaluations",
-    }
-    for axes, (name, title) in zip(row, titles.items(), strict=True):
-        scale = 100 if name.endswith("rate") else 1
-        dots(
-            axes, scenarios(results), {e: measure(summary, name, scale, estimator=e) for e in names}
-        )
-        axes.set_xlabel(title)
-    row[2].set_xscale("log")
-    legend(figure, row[0])
-
-    reached, false = [["Scenario", "Maximum on the edge", *names]], [["Scenario", *names]]
-    for i, scenario in enumerate(scenarios(results)):
-        edge = shown(measure(summary, "boundary_rate", 100, scenario=i, estimator="auto"))
-        for rows, name, first in [
-            (reached, "maximum_rate", [edge]),
-            (false, "false_convergence_rate", []),
-        ]:
-            shares = [shown(measure(summary, name, 100, scenario=i, estimator=e)) for e in names]
-            rows.append([scenario, *first, *shares])
-    split = [["Maximum", "Start", "Fits", *names]]
-    for place, among in [("Inside", ~on_edge), ("On the edge", on_edge)]:
-        for start in ("default", "poor"):
-            chosen = among & (results["defaults.start"] == start)
-            hits = ((shortfall < 1e-3) & chosen).sum(["scenario", "replicate"])
-            split.append([place, start, int(chosen.sum()), *hits.to_numpy()])
-    return figure, {"reached": reached, "claimed": false, "inside and on the edge": split}
 
 
 def selection(results, summary):
