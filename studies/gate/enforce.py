@@ -14,7 +14,7 @@ from remlbench.studies.gate.baseline import (
     require_same_data,
     unmatched,
 )
-from remlbench.studies.gate.expectations import judge
+from remlbench.studies.gate.expectations import judge, passed_over
 from remlbench.studies.gate.selection import require_names
 from remlbench.studies.gate.verdict import GateFailure, Verdict
 from remlbench.studies.keys import to_json
@@ -82,9 +82,10 @@ def check(
 
     results = run(loaded, workers=workers, client=client, progress=progress)
     outcomes = judge(expectations, results) if expectations else []
-    notes: list[str] = []
+    notes = passed_over(expectations, results)
     if stored is not None:
-        renamed, notes = unmatched(labels, stored)
+        renamed, left_out = unmatched(labels, stored)
+        notes += left_out
         outcomes += [*renamed, *compare(results, stored, tolerance)]
     verdict = Verdict(name, tuple(outcomes), tuple(notes))
     if junit is not None:

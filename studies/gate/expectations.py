@@ -99,7 +99,11 @@ def _measured(
             value, mcse, n = rate(sample.values == 1, np.isfinite(sample.values))
         c = replace(blank, parameter=name, value=value, mcse=mcse, n=n)
         # An estimator need not give every label, but it must give each of its own every time.
-        if np.isfinite(sample.values).any() or _given_elsewhere(c, results):
+        if (
+            np.isfinite(sample.values).any()
+            or (dim == "parameter" and samples.has_only_errors(estimator, name))
+            or _given_elsewhere(c, results)
+        ):
             c.fault = too_many_lacking(sample.lacking, sample.due, sample.what, e.allow_missing)
         if (c.fault or not n) and samples.unidentified(estimator, name):
             c.fault = UNIDENTIFIED, 0
@@ -172,3 +176,17 @@ def _worst(c: _Comparison, results: xr.Dataset, high: bool) -> int:
     if e.measure != e.base:
         badness = only(badness, fits.converged)
     return int(np.argmax(np.nan_to_num(badness, nan=-np.inf, neginf=-np.inf)))
+
+
+def passed_over(expectations: Sequence[Expectation], results: xr.Dataset) -> list[str]:
+    """A note for each estimator that gave no estimate at all of some true (co)variance."""
+    if not any(e.base in OF_PARAMETERS and e.parameter is None for e in expectations):
+        return []
+    true = results["truth"].notnull().any("scenario")
+    never = true & results["estimate"].isnull().all(["scenario", "replicate"])
+    notes = []
+    for name, row in never.transpose("estimator", "parameter").to_pandas().iterrows():
+        if labels := select(None, list(row.index[row])):
+            more = f" and {len(labels) - 3} more" * (len(labels) > 3)
+            notes.append(f"{name} never gave an estimate of {', '.join(labels[:3])}{more}")
+    return notes

@@ -62,6 +62,12 @@ class ScenarioSamples:
             self._lost[self.estimators.index(estimator), self.labels[label]]
         )
 
+    def has_only_errors(self, estimator: str, label: str) -> bool:
+        """Whether it gave standard errors for a label of the truth, and never an estimate."""
+        at = self.estimators.index(estimator), self.labels[label]
+        lost = np.isfinite(self._se[at]).any() and not np.isfinite(self._estimate[at]).any()
+        return bool(lost and np.isfinite(self._known[0][at[1]]))
+
     def _of_parameter(
         self, measure: str, rows: list[int], k: int, due: np.ndarray, among: np.ndarray
     ) -> Sample:

@@ -51,21 +51,25 @@ def require_results(dataset: xr.Dataset) -> None:
 
 def _gaps(dataset: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     """Whether each fit gave any estimate, and the first (co)variance that it lacks, or −1."""
-    estimate = dataset["estimate"].variable.transpose(*FIT, "parameter")
+    estimate, se = (
+        dataset[name].variable.transpose(*FIT, "parameter") for name in ("estimate", "se")
+    )
     labels = dataset["parameter"].to_numpy().tolist()
     wanted = np.isfinite(dataset["truth"].transpose("scenario", "parameter").to_numpy())
     wanted = wanted & [bool(COVARIANCE.fullmatch(str(label))) for label in labels]
     returned, lacking = np.zeros(estimate.shape[:3], bool), np.full(estimate.shape[:3], -1)
     for s, e in np.ndindex(estimate.shape[:2]):
         given = np.isfinite(estimate[s, e].to_numpy())
-        gaps = ~given & given.any(0) & wanted[s]
+        # A standard error shows that the estimator means to give the label, even if it never does.
+        offered = given.any(0) | np.isfinite(se[s, e].to_numpy()).any(0)
+        gaps = ~given & offered & wanted[s]
         returned[s, e], lacking[s, e] = given.any(1), np.where(gaps.any(1), gaps.argmax(1), -1)
     return returned, lacking
 
 
 def _messages(dataset: xr.Dataset, incomplete: np.ndarray, lacking: np.ndarray) -> np.ndarray:
     texts = [
-        f"It claimed to converge, but gave no value for {label}, which it gives in other fits."
+        f"It claimed to converge, but gave no value for {label}."
         for label in dataset["parameter"].to_numpy()
     ]
     texts.append("It claimed to converge, but every estimate that it gave is missing.")

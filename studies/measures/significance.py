@@ -26,7 +26,8 @@ def p_of_mean(x: np.ndarray, target: Target = 0.0) -> np.ndarray:
     """Student's t, shrunk for the greatest plausible skewness towards the target."""
     centre, sd, skewness, _, n = _moments(x)
     t = (centre - target) / sd * np.sqrt(n)
-    towards = -np.sign(t) * skewness + (2 + np.abs(skewness)) * np.sqrt(6 / n)
+    seen = -np.sign(t) * skewness
+    towards = np.minimum(seen + (2 + np.abs(seen)) * np.sqrt(6 / n), np.maximum(2, 1.6 * seen))
     return _unless_constant(_student(t, towards, n), centre, sd, target, n)
 
 
@@ -65,7 +66,10 @@ def p_of_se_ratio(estimate: np.ndarray, se: np.ndarray, target: Target) -> np.nd
     squares = (estimate - centre[..., None]) ** 2
     # Large estimates come with large standard errors, and the two partly cancel.
     influence = squares / centred(squares)[0][..., None] - se**2 / claimed[..., None]
-    return _chi_square(sd**2, claimed / np.square(target), _moments(influence)[1] ** 2, skewness, n)
+    target = claimed / np.square(target)
+    # A sample without the long tail has small standard errors too, so it misleads less here.
+    skewness = np.where(sd**2 < target, skewness / 2, skewness)
+    return _chi_square(sd**2, target, _moments(influence)[1] ** 2, skewness, n)
 
 
 @np.errstate(all="ignore")
@@ -80,13 +84,14 @@ def p_of_mse_difference(ours: np.ndarray, theirs: np.ndarray, target: float = 0.
         for error, handicap in ((ours, -target), (theirs, target))
     )
     total, gap = ours + theirs, ours - theirs
-    scale = np.sqrt(centred(total**2)[0] * centred(gap**2)[0])
-    centre, sd, _, _, n = _moments(total * gap)
-    r = np.clip(centre / scale, -1, 1)
+    a, b = (x / np.sqrt(centred(x**2)[0])[..., None] for x in (total, gap))
+    r, _, n = centred(a * b)
+    r = np.clip(r, -1, 1)
+    influence = _moments(a * b - r[..., None] * (a**2 + b**2) / 2)[1] / (1 - r**2)
     skewness = np.fmax(*(np.abs(_moments(error)[2]) for error in (ours, theirs)))
-    spread = _widened(2 * (sd / scale) ** 2, skewness, n, np.array(True))
+    spread = _widened(2 * only(influence, np.abs(r) < 1 - 1e-9) ** 2, skewness, n, np.array(True))
     z = np.arctanh(np.abs(r)) * np.sqrt(2 * (n - 2) / spread)
-    return np.where(centre == 0, 1.0, 2 * special.ndtr(-z))
+    return np.where(centred(total * gap)[0] == 0, 1.0, 2 * special.stdtr(n - 2, -z))
 
 
 def p_of_rate(measure: Measure, target: Target) -> np.ndarray:
@@ -130,8 +135,9 @@ def _widened(
     A mean square that came out `low` may lack the tail altogether, and needs the wider margin.
     """
     spread = np.fmax(spread, 2.0)
-    margin = np.where(low, 2 * spread + 10 * skewness**2, 1.5 + 4 * skewness**2)
-    return spread * (1 + margin / np.sqrt(n))
+    if_high = spread * (1 + (1.5 + 4 * skewness**2) / np.sqrt(n))
+    if_low = spread * (1 + (2 * spread + 10 * skewness**2) / np.sqrt(n))
+    return np.where(low, np.minimum(if_low, np.maximum(12, 1.5 * spread)), if_high)
 
 
 def _chi_square(

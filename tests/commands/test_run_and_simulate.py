@@ -69,8 +69,8 @@ def test_coverage_that_leaves_fits_out_is_marked():
 
     text = describe_results(run(study(estimators={"e": {"method": sometimes_sure}}), workers=1))
     header, row = re.search("CI coverage(.*)\n +e(.*)", text).groups()
-    cells = dict(zip(header.split(), row.split(), strict=True))
-    assert (cells["genetic"], cells["residual"]) == ("100%", "*100%")
+    cells = dict(zip(header.split(), re.split(" {2,}", row.strip()), strict=True))
+    assert cells["genetic"] == "100%" and re.fullmatch(r"100% \[n = [1-5]\]", cells["residual"])
 
 
 def test_dry_run_counts_the_fits_and_writes_nothing(typed, tmp_path):

@@ -103,9 +103,9 @@ def test_fit_draws_its_model_over_the_variogram(growth, tmp_path, estimator):
     [
         ([1.3], "converged", "nothing is tested"),
         ([np.nan] * 3, "failed", "0 of 3 fits converged"),
-        ([np.nan] * 3, "unsupported", "not supported by a (100%)"),
-        ([0.0] * 30, "boundary", "There is bias in a"),
-        ([1.0, 1.1, np.inf, 1e300, np.nan] * 8, "stalled", "conditional on a fit"),
+        ([np.nan] * 3, "unsupported", "a declined the model in 100%"),
+        ([0.0] * 30, "boundary", "a underestimates"),
+        ([1.0, 1.1, np.inf, 1e300, np.nan] * 8, "stalled", "only the estimates that were returned"),
     ],
 )
 def test_odd_results_get_a_report(values, status, expected):

@@ -1,6 +1,7 @@
 """The opening sentences claim what is there, and not what chance would explain."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -48,9 +49,11 @@ def test_a_real_bias_is_named_with_its_place_and_the_others_are_cleared():
     estimate = normal(2, 3, 200)
     estimate[1, 2, :, 1] += 0.15
     text = findings(estimate)["Bias"]
-    assert "bias in c (1 of 4" in text
-    assert "c on residual in scenario 1" in text
-    assert "None was detected in a or b" in text
+    assert re.fullmatch(
+        r"c overestimates residual by 0\.1\d+ ± 0\.01\d \(truth 1\) in scenario 1 \(1\)\. "
+        r"a and b show no bias\.",
+        text,
+    )
 
 
 def test_a_bias_that_passes_one_test_but_not_the_family_is_not_named():
@@ -58,11 +61,12 @@ def test_a_bias_that_passes_one_test_but_not_the_family_is_not_named():
     estimate += 1 - estimate.mean(2, keepdims=True)
     estimate[0, 0, :, 0] += 2.7 * stats.sem(estimate[0, 0, :, 0])
     assert findings(estimate)["Bias"].startswith("No estimator shows a bias")
-    assert findings(estimate[:1, :1])["Bias"].startswith("There is bias in a")
+    assert findings(estimate[:1, :1])["Bias"].startswith("a overestimates genetic")
 
 
 @pytest.mark.parametrize(
-    ("factor", "expected"), [(1.05, "RMSE of b is 1.05 times that of a"), (1 + 1e-6, "No two")]
+    ("factor", "expected"),
+    [(1.05, "b is less accurate than a: its RMSE for genetic is 1.05"), (1 + 1e-6, "No two")],
 )
 def test_accuracy_is_compared_in_pairs_and_ignores_the_last_digits(factor, expected):
     estimate = 1 + (normal(1, 1, 100) - 1) * np.array([1, factor])[:, None, None]
@@ -78,8 +82,11 @@ def test_an_accurate_estimator_that_did_not_converge_is_exposed():
 
 def test_coverage_is_judged_on_both_sides():
     text = findings(normal(1, 3, 400), se=np.array([0.1, 0.2, 0.5])[:, None, None])["Intervals"]
-    assert "too rarely for a (2 of 2 parameters);" in text
-    assert "too often for c (2 of 2 parameters);" in text
+    assert re.search(r"intervals of a hold the true \w+ in only 6\d% of 400 fits", text)
+    assert (
+        re.search(r"intervals of c hold the true \w+ in as many as 100%", text)
+        and " b " not in text
+    )
 
 
 def test_the_setting_has_the_scenarios_values_and_not_the_files():
@@ -103,7 +110,7 @@ def test_a_scenario_with_other_parameters_is_judged_too():
     dataset["truth"][:2, 1] = dataset["truth"][2, 0] = np.nan
     study = Results(dataset)
     text = dict(describe_findings(study, weigh(study, study.parameters(None))))["Bias"]
-    assert "a on genetic[a,a] in scenario 2" in text
+    assert re.match(r"a overestimates genetic\[a,a\] by .* in scenario 2", text)
 
 
 def test_few_replicates_support_no_claim():

@@ -37,7 +37,8 @@ def test_the_limit_widens_with_the_number_of_comparisons():
     limit = stats.t.isf(stats.norm.sf(3) / 50, 399)
     table = {"measure": "bias", "within": 3}
     assert verdict(with_bias_of(limit - 0.01, 50), table)
-    failed = verdict(with_bias_of(limit + 0.01, 50), table)
+    # The test allows for a skewness that 400 replicates cannot rule out, which adds under 5%.
+    failed = verdict(with_bias_of(1.05 * limit, 50), table)
     assert [outcome.subject for outcome in failed.failures] == ["bias of p0"]
     assert not verdict(with_bias_of(3.1, 50), table | {"parameter": "p0"})
 
