@@ -48,6 +48,7 @@ def check(
         tolerance: How far a fit may be from the baseline's. It is relative for estimates and
             standard errors, and absolute for the log likelihood.
         replicates: The number of replicates, in place of the study's own.
+        full: Whether to check the study at the size in its [full] table.
         workers: The number of local processes, as for `run`.
         client: A Dask client or a scheduler's address, as for `run`.
         junit: A file to which the outcome is written as JUnit XML.
