@@ -65,7 +65,7 @@ install_cholmod() {
 install_system_packages
 can_import $venv pip || create_environment
 echo "Installing the locked Python packages, which takes a minute or two"
-pip_install --editable '.[dev]'
+pip_install --editable '.[dev,docs]'
 echo "Installing scikit-sparse"
 install_cholmod || cat <<'TEXT'
 scikit-sparse could not be built (see .venv/scikit-sparse.log), so SciPy stands in for CHOLMOD:
