@@ -71,6 +71,7 @@ def _terms(text: str) -> list[tuple[Variable, ...]]:
         FormulaicError,
         SyntaxError,
         TypeError,
+        AssertionError,
         AttributeError,
         LookupError,
         StopIteration,

@@ -35,7 +35,7 @@ class Levels:
         if not unwanted.any():
             return self
         code = np.append(np.where(unwanted, -1, np.cumsum(~unwanted) - 1), -1)
-        return Levels(code[self.codes], self.names.filter(~unwanted))
+        return Levels(code[self.codes], self.names.filter(pa.array(~unwanted)))
 
     def take(self, rows: np.ndarray) -> "Levels":
         """These rows, and only the names that they use."""
@@ -96,7 +96,7 @@ def read_levels(table: Table, k: int) -> Levels:
             suspect[untidy] |= [_shortened(text) for text in texts[untidy]]
             # Beside 1,001, the label 1,000 is not the number 1.
             grouped = flags(pc.match_substring_regex(names, _GROUPED))
-            if not flags(pc.ends_with(names.filter(grouped), "000")).all():
+            if not flags(pc.ends_with(names.filter(pa.array(grouped)), "000")).all():
                 untidy = untidy[~grouped[untidy]]
             texts[untidy] = [_tidy(text) for text in texts[untidy]]
             tidied = pa.array(texts, pa.large_string())
@@ -157,7 +157,7 @@ def warn_of_lookalikes(names: pa.Array, where: str, thing: str) -> None:
         return
     key = coded.indices.to_numpy()
     shared = np.flatnonzero(np.bincount(key) > 1)
-    first, second = names.filter(key == shared[0]).to_pylist()[:2]
+    first, second = names.filter(pa.array(key == shared[0])).to_pylist()[:2]
     more = f" There are {len(shared):,} such pairs." if len(shared) > 1 else ""
     warnings.warn(
         f"{where}: '{first}' and '{second}' might be one {thing}, but are taken as two.{more} "

@@ -63,7 +63,7 @@ def read_numbers(
 
 def _from_text(table: Table, k: int, cells: pa.Array, codes: list[str], cure: str) -> np.ndarray:
     absent = among(cells, [*MISSING, *codes])
-    texts = cells.filter(~absent) if absent.any() else cells
+    texts = cells.filter(pa.array(~absent)) if absent.any() else cells
     values = np.full(len(cells), np.nan)
     # Arrow reads plain numbers at once, but takes long to fail on many others.
     if table.decimal != "," and _plain(texts[:50]) is not None:
@@ -131,7 +131,7 @@ def _decimal_mark(table: Table, k: int, texts: pa.Array, rows: np.ndarray) -> st
     if table.decimal:
         return table.decimal
     numeric = flags(pc.match_substring_regex(texts, _LIKE_NUMBER))
-    texts, rows = texts.filter(numeric), rows[numeric]
+    texts, rows = texts.filter(pa.array(numeric)), rows[numeric]
     has = {mark: flags(pc.match_substring(texts, mark)) for mark in ".,"}
     marks = [mark for mark in has if has[mark].any()]
     grouping = [mark for mark in marks if _all_in_threes(texts, mark)]

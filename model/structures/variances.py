@@ -170,7 +170,9 @@ class Shape(VectorBlock):
             return None
         # Errors in a variance are in proportion to it.
         scale = 1 + 0 * level if self.logarithmic else level + 1e-3 * level.max() + 1e-300
-        weights, _, rank, _ = np.linalg.lstsq(self.basis(x) / scale[:, None], level / scale)
+        weights, _, rank, _ = np.linalg.lstsq(
+            self.basis(x) / scale[:, None], level / scale, rcond=None
+        )
         level = self.basis(self.x) @ weights
         valid = self.logarithmic or level.min() >= -1e-7 * np.abs(level).max()
         return weights if rank == self.size and valid else None

@@ -27,7 +27,7 @@ def minimise(H: Array, g: Array, rows: Array, slack: Array) -> Array:
         if reach.min() < 1:
             active.append(int(reach.argmin()))
         else:
-            multipliers = np.linalg.lstsq(rows[active].T, g + H @ d)[0]
+            multipliers = np.linalg.lstsq(rows[active].T, g + H @ d, rcond=None)[0]
             if not active or multipliers.min() >= -1e-10 * np.abs(multipliers).max():
                 break
             del active[multipliers.argmin()]

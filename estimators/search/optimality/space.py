@@ -157,5 +157,5 @@ def _within_curved_limits(block: VectorBlock, z: Array) -> Array:
             break
         rows = np.vstack([block.rows, curved[1]])
         slack = np.append(block.rows @ z - block.limits, curved[0])
-        z = z - np.linalg.lstsq(rows[slack < 1e-13], slack[slack < 1e-13])[0]
+        z = z - np.linalg.lstsq(rows[slack < 1e-13], slack[slack < 1e-13], rcond=None)[0]
     return z if (block.rows @ z - block.limits).min(initial=0.0) > -1e-9 else z * np.nan
