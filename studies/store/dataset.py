@@ -1,5 +1,6 @@
 """Chunks collected into the dataset that results.nc holds."""
 
+import io
 import json
 import platform
 from collections import defaultdict
@@ -7,6 +8,7 @@ from collections.abc import Mapping
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
+import h5netcdf
 import numpy as np
 import xarray as xr
 
@@ -82,7 +84,11 @@ def assemble(plan: Plan, chunks: list[Chunk], variances: dict[str, dict[str, flo
 def to_netcdf(dataset: xr.Dataset) -> memoryview:
     """Text goes in as compressed characters: as HDF5 strings, a million take far more room."""
     encoding = {name: {"dtype": "S1", "zlib": True, "complevel": 1} for name in TEXTS}
-    return dataset.to_netcdf(engine="h5netcdf", encoding=encoding)
+    # Dataset.to_netcdf can write this format to memory only in recent versions of xarray.
+    buffer = io.BytesIO()
+    with h5netcdf.File(buffer, "w") as file:
+        dataset.dump_to_store(xr.backends.H5NetCDFStore(file), encoding=encoding)
+    return buffer.getbuffer()
 
 
 def _fits(placed: list[Any], shape: tuple[int, int, int], parameters: list[str]) -> dict[str, Any]:
