@@ -9,6 +9,7 @@ import numpy as np
 import remlbench
 from benchmarks.measure import Absent, Setting, Speed, converged, median_seconds, timed
 from benchmarks.populations import half_sibs
+from remlbench.estimators.likelihood import factorisers
 from remlbench.estimators.likelihood.surface import engine_for
 from remlbench.estimators.search.scales import chart_on
 
@@ -16,10 +17,10 @@ from remlbench.estimators.search.scales import chart_on
 def ai_iteration(setting: Setting) -> Speed:
     """Against the numerical factorisation alone, in whichever of CHOLMOD's modes is faster."""
     model = setting.case("blupf90-four-traits")
-    try:
-        from sksparse import cholmod
-    except ImportError:
-        raise Absent("scikit-sparse absent") from None
+    if factorisers.available()[0] is not factorisers.Cholmod04:
+        raise Absent("scikit-sparse 0.4 absent")
+    from sksparse import cholmod
+
     fit = remlbench.fit(model, "ai", engine="sparse", max_iterations=3 if setting.quick else 8)
     iteration = statistics.median(np.diff([step["seconds"] for step in fit.trace]))
     matrix = engine_for(fit.problem.design, "sparse").equations(reduced=True).system.matrix

@@ -2,6 +2,7 @@
 
 import functools
 import sys
+import warnings
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,20 @@ SUPERNODAL_FROM = 60
 """Operations for each element of the factor above which dense blocks repay their overhead."""
 
 
-class Cholmod:
-    """Factorises, again and again, lower triangles with one pattern that is already ordered."""
+def _mode(density: float) -> str:
+    return "supernodal" if density > SUPERNODAL_FROM else "simplicial"
+
+
+class Cholmod04:
+    """Factorises, again and again, lower triangles with one pattern that is already ordered.
+
+    This is CHOLMOD through the interface of scikit-sparse 0.4.
+    """
 
     def __init__(self, lower: sparse.csc_matrix, density: float) -> None:
         from sksparse import cholmod
 
-        mode = "supernodal" if density > SUPERNODAL_FROM else "simplicial"
-        self._factor = cholmod.analyze(lower, mode=mode, ordering_method="natural")
+        self._factor = cholmod.analyze(lower, mode=_mode(density), ordering_method="natural")
         self._refusal = cholmod.CholmodNotPositiveDefiniteError
 
     @staticmethod
@@ -43,6 +50,43 @@ class Cholmod:
 
     def lower(self) -> sparse.csc_matrix:
         return self._factor.L()
+
+
+class Cholmod05:
+    """The same factor through the interface of scikit-sparse 0.5."""
+
+    def __init__(self, lower: sparse.csc_matrix, density: float) -> None:
+        from sksparse import cholmod
+
+        self._analysis = cholmod.CholeskyFactor(
+            lower, lower=True, order="natural", supernodal_mode=_mode(density)
+        )
+        self._refusal = cholmod.CholmodNotPositiveDefiniteError
+        self._warning = cholmod.CholmodWarning
+
+    @staticmethod
+    def ordering(pattern: sparse.csc_matrix) -> Array:
+        from sksparse import cholmod
+
+        return cholmod.CholeskyFactor(pattern, supernodal_mode="simplicial").get_perm()
+
+    def factorise(self, lower: sparse.csc_matrix) -> float:
+        # In 0.5.0 a factor loses its supernodes once used, so each starts from the analysis.
+        self._factor = self._analysis.copy()
+        try:
+            self._factor.factorize(lower, ldl=False)
+        except self._refusal:
+            return np.nan
+        # With a reciprocal condition number of zero it would refuse to solve.
+        return float(self._factor.logdet()) if self._factor.rcond > 0 else np.nan
+
+    def solve(self, right: Array) -> Array:
+        # It takes a wide range of pivots for near singularity, but a small variance gives one too.
+        with warnings.catch_warnings(action="ignore", category=self._warning):
+            return self._factor.solve(right)
+
+    def lower(self) -> sparse.csc_matrix:
+        return self._factor.get_factor(kind="LL", lower=True)
 
 
 class SuperLU:
@@ -95,15 +139,35 @@ class SuperLU:
 _SYMMETRIC: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 
-@functools.cache
-def factoriser() -> type[Cholmod] | type[SuperLU]:
+Factoriser = type[Cholmod04] | type[Cholmod05] | type[SuperLU]
+
+_INTERFACES: dict[str, Factoriser] = {"0.4": Cholmod04, "0.5": Cholmod05}
+
+
+def available() -> tuple[Factoriser, str]:
+    """The fastest factoriser that works here and, if that is SciPy's, the reason."""
     try:
-        import sksparse.cholmod  # noqa: F401
-    except ImportError:
+        import sksparse.cholmod
+    except Exception as error:  # one built for another NumPy raises ValueError, for example
+        if isinstance(error, ModuleNotFoundError) and error.name == "sksparse":
+            return SuperLU, "scikit-sparse is not installed"
+        return SuperLU, f"scikit-sparse does not load ({' '.join(str(error).split())})"
+    version = getattr(sksparse, "__version__", "of unknown version")
+    series = ".".join(version.split(".")[:2])
+    if series not in _INTERFACES:
+        return SuperLU, f"remlbench does not know the interface of scikit-sparse {version}"
+    return _INTERFACES[series], ""
+
+
+@functools.cache
+def factoriser() -> Factoriser:
+    """The factoriser in use. A process that has to do without CHOLMOD says so once."""
+    kind, reason = available()
+    if reason:
         print(
-            "scikit-sparse is not installed, so SciPy factorises the equations: "
-            "the same results, more slowly.",
+            f"{reason}, so SciPy factorises the equations: the same results, more slowly. "
+            f"For CHOLMOD, install scikit-sparse {' or '.join(_INTERFACES)}; "
+            "the manual's installation page says how.",
             file=sys.stderr,
         )
-        return SuperLU
-    return Cholmod
+    return kind

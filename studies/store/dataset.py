@@ -12,6 +12,7 @@ import h5netcdf
 import numpy as np
 import xarray as xr
 
+from remlbench.estimators.likelihood import factorisers
 from remlbench.studies.fit_record import NUMBERS, TEXTS, TRACE, shortened
 from remlbench.studies.keys import digest, to_json
 from remlbench.studies.plan.estimators import StudyEstimator
@@ -172,10 +173,13 @@ def _coordinate(values: list[Any]) -> np.ndarray:
 
 
 def versions() -> dict[str, str]:
+    """Of Python and the packages in use: scikit-sparse is left out where SciPy stands in."""
     found = {"python": platform.python_version()}
     for package in PACKAGES:
         try:
             found[package] = version(package)
         except PackageNotFoundError:
             continue
+    if factorisers.available()[0] is factorisers.SuperLU:
+        found.pop("scikit-sparse", None)
     return found
