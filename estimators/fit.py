@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from remlbench.estimators.protocol import Problem
-from remlbench.model import display
 from remlbench.model.errors import InputError, suggest
 from remlbench.model.jet import Array
+from remlbench.model.runtime import display
 from remlbench.model.structures.parameters import State
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from remlbench.model import display
+from remlbench.model.runtime import display
 
 
 def _fit(fit: Any) -> str:

@@ -18,7 +18,7 @@ def test_the_methods_folder_holds_the_listed_estimators_and_nothing_else():
 
 def test_no_folder_is_a_hall():
     modules = [path for floor in FLOORS for path in (ROOT / floor).rglob("[!_]*.py")]
-    assert Counter(path.parent for path in modules).most_common(1)[0][1] <= 16
+    assert Counter(path.parent for path in modules).most_common(1)[0][1] <= 15
 
 
 def test_the_page_names_files_that_exist():

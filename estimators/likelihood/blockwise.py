@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from remlbench.estimators.likelihood.takahashi import LEFT, PLAIN, WORTH_BLAS, product
-from remlbench.model.compiled import kernel
 from remlbench.model.jet import Array
+from remlbench.model.runtime.compiled import kernel
 
 
 class Layout(NamedTuple):

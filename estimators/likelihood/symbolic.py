@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from remlbench.model.compiled import kernel
 from remlbench.model.jet import Array
+from remlbench.model.runtime.compiled import kernel
 
 WIDEST = 192
 

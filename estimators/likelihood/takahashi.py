@@ -18,8 +18,8 @@ small that making a view would cost more than the arithmetic.
 import numpy as np
 
 from remlbench.estimators.likelihood.symbolic import Fronts
-from remlbench.model.compiled import kernel
 from remlbench.model.jet import Array
+from remlbench.model.runtime.compiled import kernel
 
 WORTH_BLAS = 400
 PLAIN, LEFT, RIGHT = 0, 1, 2

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from remlbench.model.compiled import kernel
 from remlbench.model.errors import InputError
+from remlbench.model.runtime.compiled import kernel
 
 
 class GramFactor:

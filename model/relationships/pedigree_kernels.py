@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from remlbench.model.compiled import kernel
+from remlbench.model.runtime.compiled import kernel
 
 # Sires traced together: their columns of A fill one cache line for each ancestor.
 BATCH = 8

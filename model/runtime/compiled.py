@@ -13,7 +13,7 @@ import numba
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 
-from remlbench.model.kernel_cache import KernelCache
+from remlbench.model.runtime.kernel_cache import KernelCache
 
 _kernels: set[Callable[..., Any]] = set()
 

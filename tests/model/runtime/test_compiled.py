@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 SCRIPT = """
-from remlbench.model.compiled import kernel
+from remlbench.model.runtime.compiled import kernel
 
 @kernel
 def double(x):
@@ -46,7 +46,7 @@ def test_one_of_two_workers_compiles_even_when_nothing_but_tmp_is_writable(tmp_p
 
 def kernels_in_two_files(folder, factor):
     (folder / "two").mkdir(exist_ok=True)
-    head = "from remlbench.model.compiled import kernel\n"
+    head = "from remlbench.model.runtime.compiled import kernel\n"
     (folder / "two/inner.py").write_text(f"{head}@kernel\ndef scale(x): return {factor} * x")
     if not (folder / "two/outer.py").exists():
         outer = "from two.inner import scale\n@kernel\ndef twice(x): return scale(scale(x))"
