@@ -12,9 +12,9 @@ from remlbench.estimators.fit import Fit
 from remlbench.estimators.inference.edges import edges_at
 from remlbench.estimators.inference.standard_errors import describe
 from remlbench.estimators.protocol import Answer, PointAnswer, Problem, Unsupported
-from remlbench.model import clock
 from remlbench.model.design import Design
 from remlbench.model.errors import InputError, suggest
+from remlbench.model.runtime import clock
 from remlbench.model.status import CONVERGED, STATUSES
 from remlbench.model.structures.parameters import is_semidefinite
 

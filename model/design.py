@@ -6,13 +6,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from remlbench.model import clock
 from remlbench.model.errors import InputError
 from remlbench.model.fixed.matrix import FixedEffects, fixed_effects
 from remlbench.model.jet import Array
 from remlbench.model.labels.quantities import Quantities, TermView
 from remlbench.model.observations import Observations
 from remlbench.model.records import Records
+from remlbench.model.runtime import clock
 from remlbench.model.spec import Model
 from remlbench.model.structures.antedependence import positions
 from remlbench.model.structures.parameters import Block, State

@@ -1,6 +1,7 @@
 """Chunks collected into the dataset that results.nc holds."""
 
 import functools
+import io
 import json
 import platform
 from collections import defaultdict
@@ -8,9 +9,11 @@ from collections.abc import Mapping
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
+import h5netcdf
 import numpy as np
 import xarray as xr
 
+from remlbench.estimators.likelihood import factorisers
 from remlbench.studies.fit_record import NUMBERS, TEXTS, TRACE, shortened
 from remlbench.studies.keys import digest, to_json
 from remlbench.studies.plan.estimators import StudyEstimator
@@ -87,7 +90,11 @@ def to_netcdf(dataset: xr.Dataset) -> memoryview:
     """Text goes in as compressed characters: as HDF5 strings, a million take far more room."""
     encoding = {name: {"dtype": "S1", "zlib": True, "complevel": 1} for name in TEXTS}
     encoding["unidentified"] = {"zlib": True, "complevel": 1}
-    return dataset.to_netcdf(engine="h5netcdf", encoding=encoding)
+    # Dataset.to_netcdf can write this format to memory only in recent versions of xarray.
+    buffer = io.BytesIO()
+    with h5netcdf.File(buffer, "w") as file:
+        dataset.dump_to_store(xr.backends.H5NetCDFStore(file), encoding=encoding)
+    return buffer.getbuffer()
 
 
 def _fits(placed: list[Any], shape: tuple[int, int, int], parameters: list[str]) -> dict[str, Any]:
@@ -186,10 +193,13 @@ def _coordinate(values: list[Any]) -> np.ndarray:
 
 
 def versions() -> dict[str, str]:
+    """Of Python and the packages in use: scikit-sparse is left out where SciPy stands in."""
     found = {"python": platform.python_version()}
     for package in PACKAGES:
         try:
             found[package] = version(package)
         except PackageNotFoundError:
             continue
+    if factorisers.available()[0] is factorisers.SuperLU:
+        found.pop("scikit-sparse", None)
     return found
