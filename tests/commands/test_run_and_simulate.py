@@ -6,7 +6,7 @@ import shlex
 
 import numpy as np
 import pytest
-from small_studies import PLUGIN, calls, study, write
+from small_studies import PLUGIN, calls, on_files, study, write
 
 from remlbench.cli import main
 from remlbench.commands.run_text import describe_results
@@ -71,6 +71,13 @@ def test_coverage_that_leaves_fits_out_is_marked():
     header, row = re.search("CI coverage(.*)\n +e(.*)", text).groups()
     cells = dict(zip(header.split(), re.split(" {2,}", row.strip()), strict=True))
     assert cells["genetic"] == "100%" and re.fullmatch(r"100% \[n = [1-5]\]", cells["residual"])
+
+
+def test_a_study_on_files_says_what_it_read(tmp_path, capsys):
+    run(write(tmp_path, on_files(tmp_path) | {"replicates": 1}), workers=1, progress=True)
+    assert capsys.readouterr().out.startswith(
+        "Records: 72 rows on 72 subjects\nPedigree: 84 animals"
+    )
 
 
 def test_dry_run_counts_the_fits_and_writes_nothing(typed, tmp_path):

@@ -238,6 +238,8 @@ def test_comparing_models_warns_only_when_their_fixed_parts_differ(recwarn):
     fits = [refit(problem), refit(under(problem, random={}))]
     table = remlbench.compare(fits)
     assert table["parameters"].tolist() == [2, 1] and table["delta_aic"].min() == 0
+    assert table["model"].tolist() == ["genetic + residual", "residual"]
+    assert remlbench.compare({"with": fits[0], "without": fits[1]})["model"][1] == "without"
     assert not recwarn.list
     with pytest.warns(remlbench.InputWarning, match="fixed effects"):
         remlbench.compare([fits[0], refit(under(problem, fixed="C(sex)"))])

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 import subprocess
 import sys
 
@@ -11,8 +12,10 @@ import pytest
 from made_up_results import from_matrices, results
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
+from populations import animal_model, half_sibs
 from scipy import stats
 
+import remlbench
 from remlbench import InputError, reports
 
 PLOTS = [name for name in reports.__all__ if name.startswith("plot_")]
@@ -53,6 +56,55 @@ def test_every_plot_is_legible_and_leaves_the_settings_alone(name, process_run, 
     before = {key: matplotlib.rcParams[key] for key in ("font.size", "axes.spines.top")}
     assert_legible(getattr(reports, name)(growth_fits if name in OF_FITS else process_run[1]))
     assert before == {key: matplotlib.rcParams[key] for key in before}
+
+
+@pytest.mark.parametrize("name", PLOTS)
+def test_every_plot_takes_labels_and_a_size(name, process_run, growth_fits):
+    labels = {"auto": "REML $h^2$", "exp": "REML $h^2$"}
+    source = growth_fits if name in OF_FITS else process_run[1]
+    figure = getattr(reports, name)(source, labels=labels, size=(10, 9))
+    assert figure.get_size_inches().tolist() == [10, 9]
+    assert_legible(figure)
+    texts = [text.get_text() for text in figure.findobj(Text)]
+    assert any("REML $h^2$" in text for text in texts)
+    assert not [text for text in texts if re.search(r"\b(auto|exp)\b", text)]
+
+
+def test_labels_replace_whole_names_once_and_our_own_titles_too():
+    dataset = results(normal(1, 3, 5, 1), ONE, estimators=["a", "b", "a-poor"])
+    figure = reports.plot_bias(
+        dataset, labels={"a": "b", "b": "c", "genetic": "V", "Bias": "Biais"}
+    )
+    assert [tick.get_text() for tick in figure.axes[0].get_yticklabels()] == ["b", "c", "a-poor"]
+    assert {"V", "Biais"} <= {text.get_text() for text in figure.findobj(Text)}
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"size": 3}, "width and a height"),
+        ({"size": (1, 0.5)}, "no room"),
+        ({"labels": ["a"]}, "dict"),
+    ],
+)
+def test_bad_labels_and_sizes_are_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        reports.plot_bias(results(normal(1, 2, 5, 1), ONE), **options)
+
+
+def test_a_fit_of_two_traits_opens_with_estimates_and_draws_each_once():
+    truth = animal_model([[0.4, 0.2], [0.2, 40]], [[0.6, 0.1], [0.1, 60]])
+    table = {"design": half_sibs(60, 10) | {"traits": ["a", "b"]}, "truth": truth}
+    fit = remlbench.replay(table, estimator="auto")
+    panels = {
+        axes.get_xlabel(): axes.lines[1].get_xdata()
+        for axes in reports.plot_fit_variances(fit).axes
+    }
+    assert list(panels) == ["Variance of a", "Variance of b", "Heritability"]
+    assert list(panels["Heritability"]) == [fit.estimates["h2[a]"], fit.estimates["h2[b]"]]
+    assert panels["Variance of b"][-1] == fit.estimates["phenotypic[b,b]"]
+    opening = r"heritability is 0\.\d+ \(.*?\) for a and .*? for b\. The genetic correlation is"
+    assert re.search(opening, fit._repr_html_())
 
 
 @pytest.fixture(scope="module")
