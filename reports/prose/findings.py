@@ -137,15 +137,16 @@ def _coverage(study: Results, evidence: Evidence) -> str:
 
     def tell(e: int, s: int) -> str:
         k = int(np.nanargmax(distance[e, s]))
-        how = "only " if value[e, s, k] < NOMINAL_COVERAGE else "as many as "
+        how = "only" if value[e, s, k] < NOMINAL_COVERAGE else "as many as"
+        share = f"{how} {percent(value[e, s, k])}" if value[e, s, k] else "none"
         return (
             f"The 95% intervals of {study.estimators[e]} hold the true {evidence.labels[k]} in "
-            f"{how}{percent(value[e, s, k])} of {n[e, s, k]:,} fits"
+            f"{share} of {n[e, s, k]:,} fits"
         )
 
     sentences = _sentences(study, distance, tell, "Coverage is also wrong for {}.")
     sentences = sentences or ["No coverage differs from 95% beyond Monte Carlo error."]
-    estimates = _stacked(study, evidence, "bias")[2].sum((1, 2))
+    estimates = (_stacked(study, evidence, "bias")[2] * (n > 0)).sum((1, 2))
     shares = divide(estimates - n.sum((1, 2)), estimates)
     parts = [
         f"{percent(x)} of {name}'s"

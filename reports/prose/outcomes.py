@@ -87,8 +87,9 @@ def describe_unlike(study: Results) -> str:
     terms = dict.fromkeys(k.partition("[")[0] for k in np.array(study.labels)[unlike.any((0, 1))])
     names = np.array(study.estimators)[unlike.any((1, 2))].tolist()
     return (
-        f"The model of {listed(names, MOST_NAMED)} has other terms than the truth, so its "
-        f"{listed(list(terms), MOST_NAMED)} cannot be compared with the truth's."
+        f"With other terms than the truth's, {listed(names, MOST_NAMED)} estimate"
+        f"{'s' * (len(names) == 1)} other quantities under these names, which are not compared "
+        f"here: {listed(list(terms), MOST_NAMED)}."
     )
 
 

@@ -26,6 +26,7 @@ def choice_table(study: Results) -> Table:
         columns.append(measure_column(name, found, study.replicates))
     caption = (
         "The share of replicates in which each model has the lowest criterion, at its best known "
-        "maximum. Only models with the same fixed effects compete."
+        "maximum. Only models with the same fixed effects compete. Models that tie, as two forms "
+        "of one model do, share the replicate."
     )
     return Table(columns, f"{caption} {closing_note(columns)}")

@@ -14,6 +14,8 @@ from remlbench.model.errors import InputError
 from remlbench.model.output import write_csv, write_text
 from remlbench.reports.text import ABSENT, MINUS, printable, with_count
 
+MOST_UNBROKEN = 8
+"""In a table of more columns, an error may go below its value if the page is too narrow."""
 _MARKDOWN = re.compile(r"[\\`*_\[\]<>|&$~]")
 _GREEK = {"Δ": "Delta", "θ": "theta", "ρ": "rho", "κ": "kappa", "τ": "tau", "σ": "sigma"}
 _LATEX = str.maketrans(
@@ -135,6 +137,8 @@ class Table:
             for k, column in enumerate(self._columns):
                 if column.key in ("estimator", "model") and cells[k] in marks:
                     cells[k] = f'<i style="background:{marks[cells[k]]}"></i>{cells[k]}'
+            if len(cells) > MOST_UNBROKEN:
+                cells[texts:] = [re.sub(r" (?=[(\[])", " <wbr>", cell) for cell in cells[texts:]]
             body = "".join(f"<td{kind}>{c}</td>" for kind, c in zip(kinds, cells, strict=True))
             lines.append(f"<tr{' class=more' * (same >= max(texts - 1, 1))}>{body}</tr>")
         return "\n".join([*lines, "</tbody></table>"])
