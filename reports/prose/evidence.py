@@ -13,6 +13,7 @@ from remlbench.reports.results import Results
 from remlbench.studies.measures.sampling import NOMINAL_COVERAGE
 from remlbench.studies.measures.significance import (
     FEWEST_REPLICATES,
+    errors_of,
     p_of_mean,
     p_of_mse_difference,
     p_of_rate,
@@ -55,12 +56,9 @@ def weigh(study: Results, labels: list[str]) -> Evidence:
     bias, coverage = np.full((2, *shape), np.nan)
     accuracy, ratio = np.full((2, shape[0], *shape), np.nan)
     for k, label in enumerate(labels):
-        truth = study.true(label)[:, None]
-        error = study.read("estimate", label) - truth
+        error = errors_of(study.read("estimate", label), study.true(label)[:, None])
         like = study.comparable[..., study.labels.index(label)]
         error = only(error, (like & (np.isfinite(error).sum(2) >= FEWEST_REPLICATES))[..., None])
-        # A parameter that the model fixes, as a correlation of 1, is off by rounding alone.
-        error[np.abs(error) <= 1e-9 * np.abs(truth)] = 0.0
         bias[..., k] = [p_of_mean(own) for own in error]
         covered = study.measure("coverage", label)
         coverage[..., k] = only(

@@ -1,7 +1,10 @@
 """Today's fits against those stored by an earlier run of the same study."""
 
+import contextlib
 import json
+import os
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,7 @@ from remlbench.studies.gate.agreement import Agreement
 from remlbench.studies.gate.verdict import Outcome
 from remlbench.studies.keys import differences, to_json
 from remlbench.studies.run.replay import replay_command
+from remlbench.studies.store.folder import open_results
 
 NEW_BASELINE = "Store a new baseline with `remlbench run`."
 # What decides the simulated records, and the value of each when a study leaves it out.
@@ -22,6 +26,16 @@ _SAME_RECORDS: dict[str, Any] = {
     "grid": {},
     "scenarios": [],
 }
+
+
+def open_baseline(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Results that hold no digests of their data may have them in the manifest beside them."""
+    baseline = open_results(path)
+    if "data" not in baseline.attrs:
+        with contextlib.suppress(OSError, ValueError, KeyError):
+            scenarios = json.loads(Path(path, "store", "manifest.json").read_bytes())["scenarios"]
+            baseline.attrs["data"] = json.dumps([each["setup"]["data"] for each in scenarios])
+    return baseline
 
 
 def require_comparable(study: Mapping[str, Any], baseline: xr.Dataset) -> None:

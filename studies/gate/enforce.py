@@ -10,6 +10,7 @@ import xarray as xr
 from remlbench.model.errors import InputError
 from remlbench.studies.gate.baseline import (
     compare,
+    open_baseline,
     require_comparable,
     require_same_data,
     unmatched,
@@ -22,7 +23,6 @@ from remlbench.studies.plan.expect import AGREEMENT_TOLERANCE, Expectation
 from remlbench.studies.plan.planner import data_tables, read_scenarios
 from remlbench.studies.plan.study import StudySource, load_study
 from remlbench.studies.run.runner import run
-from remlbench.studies.store.folder import open_results
 
 
 def check(
@@ -75,7 +75,7 @@ def check(
     labels = [estimator.label for estimator in scenarios[0].estimators]
     for expectation in expectations:
         require_names(expectation, labels)
-    stored = open_results(baseline) if isinstance(baseline, str | os.PathLike) else baseline
+    stored = open_baseline(baseline) if isinstance(baseline, str | os.PathLike) else baseline
     if stored is not None:
         table = json.loads(to_json(loaded.table()))
         require_comparable(table, stored)

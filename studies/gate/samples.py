@@ -73,7 +73,7 @@ class ScenarioSamples:
     ) -> Sample:
         truth, asymptotic = (float(values[k]) for values in self._known)
         x, other = only(self._estimate[[rows[0], rows[-1]], k], among)
-        error = x - truth
+        error = significance.errors_of(x, truth)
         if measure in OF_ERRORS:
             se = only(self._se[rows[0], k], np.isfinite(x))
             due = due & ~(self.fits.on_edge[rows[0]] & np.isfinite(x) & np.isnan(se))
@@ -88,7 +88,9 @@ class ScenarioSamples:
                 return Sample(se, partial(significance.p_of_se_ratio, x, se), due, what)
             return Sample(se, _of_root(significance.p_of_positive_mean, se**2), due, what)
         if measure == "mse_difference":
-            test = partial(significance.p_of_mse_difference, error, other - truth)
+            test = partial(
+                significance.p_of_mse_difference, error, significance.errors_of(other, truth)
+            )
             return Sample(error + other, test, due, "pair of estimates")
         if measure == "difference":
             return Sample(

@@ -21,6 +21,12 @@ ROUNDING = 1e-12
 Target = float | np.ndarray
 
 
+def errors_of(estimate: np.ndarray, truth: Target) -> np.ndarray:
+    """A parameter that the model fixes, as a correlation of 1, is off by rounding alone."""
+    error = estimate - truth
+    return np.where(np.abs(error) <= 1e-9 * np.abs(truth), 0.0, error)
+
+
 @np.errstate(all="ignore")
 def p_of_mean(x: np.ndarray, target: Target = 0.0) -> np.ndarray:
     """Student's t, shrunk for the greatest plausible skewness towards the target."""

@@ -4,6 +4,8 @@ import pytest
 from small_studies import on_files, study, write
 
 import remlbench
+from remlbench.studies.run.runner import run
+from remlbench.studies.store.dataset import to_netcdf
 
 TWO = {"auto": {}, "ai": {}}
 
@@ -40,3 +42,15 @@ def test_data_are_known_by_their_content(tmp_path):
     del stored.attrs["data"]  # as in results that were stored without digests
     with pytest.raises(remlbench.InputError, match=r"other data: data.pedigree was 'records.csv'"):
         remlbench.check(write(tmp_path, moved), stored, workers=1)
+
+
+def test_a_folder_whose_results_hold_no_digests_has_them_in_its_manifest(tmp_path):
+    path, out = write(tmp_path, on_files(tmp_path)), tmp_path / "out"
+    stored = run(path, out, workers=1)
+    del stored.attrs["data"]
+    (out / "results.nc").write_bytes(to_netcdf(stored))
+    assert remlbench.check(path, out, workers=1)
+    records = tmp_path / "records.csv"
+    records.write_text(records.read_text().replace("a71,s11", "a71,s10"))
+    with pytest.raises(remlbench.InputError, match="other data: the content of data"):
+        remlbench.check(path, out, workers=1)

@@ -162,3 +162,38 @@ def test_junit_has_a_case_for_each_comparison_whatever_the_names():
     assert (suite.get("tests"), suite.get("failures")) == ("3", "1")
     assert [case.find("failure") is not None for case in suite] == [True, False, False]
     assert "remlbench simulate" in suite[0].find("failure").text
+
+
+def test_rounding_is_no_bias_but_a_constant_wrong_answer_is():
+    held = results(np.full((1, 1, 10, 1), 0.1 + 0.2), {"g": 0.3})
+    assert verdict(held, {"measure": "bias"})
+    assert not verdict(held.assign(truth=held["truth"] + 0.01), {"measure": "bias"})
+
+
+@pytest.mark.parametrize(
+    ("measure", "target"),
+    [
+        *[
+            ("mean", 3),
+            ("bias", 1),
+            ("relative_bias", 0.5),
+            ("variance", 0.25),
+            ("empirical_se", 0.5),
+        ],
+        *[("variance_ratio", 2), ("rmse", 1.25**0.5), ("model_se", 0.4), ("se_ratio", 0.8)],
+        *[("difference", 1), ("mse_difference", 1), ("seconds", 3)],
+    ],
+)
+def test_each_measure_is_tested_on_its_own_scale(measure, target):
+    rng = np.random.default_rng(0)
+    estimate = rng.normal([[2], [3]], 0.5, (2, 2000))[None]
+    se = np.sqrt(0.16 * rng.chisquare(20, estimate.shape) / 20)
+    data = results(estimate[..., None], {"g": 2}, se[..., None], seconds=estimate)
+    data["asymptotic_variance"] = data["truth"] / 16
+    table = {"measure": measure, "estimator": "b"} | (
+        {"reference": "a"} if "diff" in measure else {}
+    )
+    assert verdict(data, table | {"target": target})
+    for wrong in (0.75 * target, 1.3 * target):
+        assert not verdict(data, table | {"target": wrong})
+        assert verdict(data, table | {"target": wrong, "tolerance": abs(wrong - target)})
