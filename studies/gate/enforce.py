@@ -10,11 +10,12 @@ import xarray as xr
 from remlbench.model.errors import InputError
 from remlbench.studies.gate.baseline import (
     compare,
+    open_baseline,
     require_comparable,
     require_same_data,
     unmatched,
 )
-from remlbench.studies.gate.expectations import judge
+from remlbench.studies.gate.expectations import judge, passed_over
 from remlbench.studies.gate.selection import require_names
 from remlbench.studies.gate.verdict import GateFailure, Verdict
 from remlbench.studies.keys import to_json
@@ -22,7 +23,6 @@ from remlbench.studies.plan.expect import AGREEMENT_TOLERANCE, Expectation
 from remlbench.studies.plan.planner import data_tables, read_scenarios
 from remlbench.studies.plan.study import StudySource, load_study
 from remlbench.studies.run.runner import run
-from remlbench.studies.store.folder import open_results
 
 
 def check(
@@ -48,6 +48,7 @@ def check(
         tolerance: How far a fit may be from the baseline's. It is relative for estimates and
             standard errors, and absolute for the log likelihood.
         replicates: The number of replicates, in place of the study's own.
+        full: Whether to check the study at the size in its [full] table.
         workers: The number of local processes, as for `run`.
         client: A Dask client or a scheduler's address, as for `run`.
         junit: A file to which the outcome is written as JUnit XML.
@@ -74,7 +75,7 @@ def check(
     labels = [estimator.label for estimator in scenarios[0].estimators]
     for expectation in expectations:
         require_names(expectation, labels)
-    stored = open_results(baseline) if isinstance(baseline, str | os.PathLike) else baseline
+    stored = open_baseline(baseline) if isinstance(baseline, str | os.PathLike) else baseline
     if stored is not None:
         table = json.loads(to_json(loaded.table()))
         require_comparable(table, stored)
@@ -82,9 +83,10 @@ def check(
 
     results = run(loaded, workers=workers, client=client, progress=progress)
     outcomes = judge(expectations, results) if expectations else []
-    notes: list[str] = []
+    notes = passed_over(expectations, results)
     if stored is not None:
-        renamed, notes = unmatched(labels, stored)
+        renamed, left_out = unmatched(labels, stored)
+        notes += left_out
         outcomes += [*renamed, *compare(results, stored, tolerance)]
     verdict = Verdict(name, tuple(outcomes), tuple(notes))
     if junit is not None:

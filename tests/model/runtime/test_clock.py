@@ -8,7 +8,7 @@ from remlbench.estimators import scoring
 from remlbench.estimators.likelihood import surface
 from remlbench.estimators.methods import pooled
 from remlbench.estimators.methods.variogram import estimator as variogram
-from remlbench.model import clock
+from remlbench.model.runtime import clock
 
 TWO_TRAITS = {
     "design": half_sibs(20, {"min": 3, "max": 8}) | {"traits": ["a", "b"], "redraw": True},
