@@ -58,7 +58,7 @@ def _relationships(problem: remlbench.Problem, by: str) -> np.ndarray:
 
 
 def _estimates(log: str, terms: Sequence[str], traits: Sequence[str]) -> dict[str, float]:
-    """The REML estimates under remlbench's labels. The log has the lower triangle of each matrix."""
+    """The REML estimates under our labels. The log has the lower triangle of each matrix."""
     estimates = {}
     for term, name in zip(terms, ("Vg", "Ve"), strict=True):
         lines = log.split(f"REMLE estimate for {name} in the null model:")[1].strip().splitlines()

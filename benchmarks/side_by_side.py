@@ -51,7 +51,7 @@ def reference_case(
 
 
 def holstein_inverse(setting: Setting) -> Speed:
-    """From the pedigree file to A⁻¹. The gap is that of log|A| / 2, the pedigree's part of log L."""
+    """From the pedigree file to A⁻¹. The gap is that of log|A| / 2, which is part of log L."""
     file = setting.file("data", "holstein_pedigree.csv")
 
     def work() -> Any:

@@ -1,9 +1,9 @@
 """Meyer and Kirkpatrick (2005). The published figures are from its Tables II and III."""
 
 import numpy as np
-from parts import PAPER, bars, count, estimators, legend, mean, measure, panels, ratio, shown
+from parts import PAPER, bars, count, estimators, legend, mean, measure, panels, shown
 
-from remlbench.reports.plots.panels import TRUTH, colour
+from remlbench.reports.plots.panels import TRUTH, colour, look
 
 RANKS = np.arange(1, 9)
 TOTAL = [78.5, 96.6, 133.6, 179.2, 181.7, 194.2, 194.2, 194.5, 191.0]  # the last is pooled
@@ -65,43 +65,37 @@ def ranks(results, summary):
 
 
 def cost(results, summary):
+    """Every fit is shown, because a few slow ones would dominate a mean."""
     results, summary = results.isel(scenario=0), summary.isel(scenario=0)
     series = {
         "Cholesky factor": {f"cholesky{rank}": rank for rank in (1, 2, 4, 6, 8)},
         "Eigenvectors (pc)": {f"pc{rank}-marquardt": rank for rank in (1, 2, 4)},
+        "auto": {"auto": 8},
     }
-    seconds, iterations = results["seconds"], results["iterations"]
     costs = {
-        "Seconds for an iteration": (
-            lambda e: ratio(seconds.sel(estimator=e), iterations.sel(estimator=e)),
-            2,
-        ),
-        "Iterations": (lambda e: mean(iterations.sel(estimator=e)), 1),
-        "Seconds for a fit": (lambda e: mean(seconds.sel(estimator=e)), 1),
+        "Seconds for an iteration": (results["seconds"] / results["iterations"], 2),
+        "Iterations": (results["iterations"], 0),
+        "Seconds for a fit": (results["seconds"], 1),
     }
-    figure, row = panels(3, height=2.5)
-    for axes, (title, (of, _)) in zip(row, costs.items(), strict=True):
+    figure, row = panels(3, height=2.6)
+    for axes, (title, (values, _)) in zip(row, costs.items(), strict=True):
         for place, (label, fitted) in enumerate(series.items()):
-            bars(
-                axes, np.add(list(fitted.values()), place / 8), of(list(fitted)), place, label=label
-            )
+            y = values.sel(estimator=list(fitted)).transpose("estimator", "replicate")
+            x = np.repeat(list(fitted.values()), y.sizes["replicate"]) + place / 4
+            axes.plot(x, y.to_numpy().ravel(), label=label, **look(place) | {"linestyle": ""})
         axes.set(title=title, xlabel="Rank fitted", xticks=[1, 2, 4, 6, 8], ylim=(0, None))
     legend(figure, row[0])
 
-    def outcome(name):
-        worst = (results["best_loglik"] - results["loglik"]).sel(estimator=name).max(skipna=False)
+    shortfall = results["best_loglik"] - results["loglik"]
+    rows = [["Fit", *costs, "Converged", "At the maximum", "Largest shortfall in log L"]]
+    for name in (name for fitted in series.values() for name in fitted):
+        cells = [spread(values.sel(estimator=name), digits) for values, digits in costs.values()]
         rates = [count(summary, f"{r}_rate", estimator=name) for r in ("convergence", "maximum")]
-        return [*rates, f"{float(worst):z.3f}"]
+        worst = float(shortfall.sel(estimator=name).max(skipna=False))
+        rows.append([name, *cells, *rates, f"{worst:z.3f}"])
+    return figure, {"cost": rows}
 
-    whole = [["Fit", *costs, "Converged", "At the maximum", "Largest shortfall in log L"]]
-    for name in [*(name for fitted in series.values() for name in fitted), "auto"]:
-        whole.append(
-            [name, *(shown(of(name), digits) for of, digits in costs.values()), *outcome(name)]
-        )
-    capped = [["Fit", "Evaluations", "Converged", "At the maximum", "Mean shortfall in log L"]]
-    for name in ["pc1", "pc2", "pc4", "pc6", "pc8", "ai"]:
-        work, behind = (
-            measure(summary, m, estimator=name) for m in ("evaluations", "loglik_shortfall")
-        )
-        capped.append([name, shown(work), *outcome(name)[:2], shown(behind, 2)])
-    return figure, {"cost": whole, "fifteen iterations": capped}
+
+def spread(values, digits):
+    low, middle, high = (f"{x:.{digits}f}" for x in np.quantile(values, [0, 0.5, 1]))
+    return f"{middle} ({low} to {high})"
