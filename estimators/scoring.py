@@ -12,7 +12,7 @@ from remlbench.estimators.fit import Fit
 from remlbench.estimators.inference.edges import edges_at
 from remlbench.estimators.inference.standard_errors import describe
 from remlbench.estimators.protocol import Answer, PointAnswer, Problem, Unsupported
-from remlbench.model import clock
+from remlbench.model import clock, faults
 from remlbench.model.design import Design
 from remlbench.model.errors import InputError, suggest
 from remlbench.model.status import CONVERGED, STATUSES
@@ -26,8 +26,24 @@ def attempt(
 ) -> Fit:
     """`ready` does the set-up, and returns the call that is timed.
 
-    Whatever goes wrong becomes the fit's status, except that `strict` lets InputError out.
+    Whatever goes wrong becomes the fit's status, except that a fault of the machine is raised as
+    a MachineFault, and that `strict` lets InputError out. A fit whose program was killed is tried
+    again.
     """
+    for _ in range(faults.TRIES):
+        fit = _attempt_once(problem, ready, label, strict)
+        if fit.status != "failed":
+            break
+        if fault := faults.fault_in(fit.message):
+            raise fault
+        if not faults.was_killed(fit.message):
+            break
+    return fit
+
+
+def _attempt_once(
+    problem: Problem, ready: Callable[[], Callable[[], Any]], label: str, strict: bool
+) -> Fit:
     began = None
     try:
         call = ready()
@@ -41,6 +57,8 @@ def attempt(
     except (Exception, SystemExit) as error:
         if strict and isinstance(error, InputError):
             raise
+        if fault := faults.fault_behind(error):
+            raise fault from (None if fault is error else error)
         message = "".join(traceback.format_exception_only(error)).strip()
         message = str(error) if isinstance(error, InputError) else message
         seconds = math.nan if began is None else clock.now() - began

@@ -93,7 +93,8 @@ class _Announcer(event.Listener):
     def on_start(self, started: Any) -> None:
         if not self.said and started.data["dispatcher"].py_func in _kernels:
             self.said = True
-            print("Compiling numerical kernels; later runs reuse them.", file=sys.stderr)
+            with contextlib.suppress(OSError):  # the log may be on the disk that is full
+                print("Compiling numerical kernels; later runs reuse them.", file=sys.stderr)
 
     def on_end(self, ended: Any) -> None:
         """Nothing to add."""

@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 import tomli_w
 import xarray as xr
 
@@ -24,6 +25,17 @@ def fit(problem, *, pause=0.0):
         print(os.getpid(), problem.seed, file=log)
     time.sleep(pause)
     return {"genetic": float(abs(problem.y[0])), "residual": float(problem.y.var())}
+"""
+
+# A program that never ends, with three children: one plain, one with no environment, and one that
+# is orphaned in a session of its own. The file named by its argument gets all four numbers.
+LINGERER = f"""
+sleep 600 & echo $! >> "$0"
+env -i sleep 600 & echo $! >> "$0"
+("{sys.executable}" -S -c 'import os, time; os.setsid(); print(os.getpid(), flush=True); \
+time.sleep(600)' >> "$0" &)
+echo $$ >> "$0"
+wait
 """
 
 
@@ -95,6 +107,26 @@ def wait_for(condition, seconds=120):
     while not condition():
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.02)
+
+
+def alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+@contextlib.contextmanager
+def lingering(log, count):
+    """The processes whose numbers come to be in the file `log`; killed on leaving, if need be."""
+    wait_for(lambda: log.exists() and log.read_text().count("\n") >= count)
+    processes = [psutil.Process(int(pid)) for pid in log.read_text().split()]
+    try:
+        yield processes
+    finally:
+        for process in processes:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                process.kill()
 
 
 def stored_chunks(out):

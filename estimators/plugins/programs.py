@@ -1,13 +1,11 @@
 """An external program as an estimator: files in a scratch folder go in, and JSON comes out."""
 
-import contextlib
+import errno
 import hashlib
 import json
 import os
 import shutil
-import signal
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Sequence
@@ -20,6 +18,8 @@ from pydantic import ConfigDict, NonNegativeInt
 from remlbench.estimators.plugins.code_digest import Carried
 from remlbench.estimators.protocol import Answer, Problem
 from remlbench.model.errors import InputError, suggest
+from remlbench.model.faults import MachineFault, fault_in
+from remlbench.model.processes import Family
 from remlbench.model.schema import Spec
 from remlbench.model.status import CONVERGED, STATUSES
 from remlbench.model.write import write_model_files
@@ -28,6 +28,7 @@ SCRATCH_FILES = ("records.csv", "pedigree.csv", "model.toml", "problem.json", "a
 DEFAULT_SECONDS = 3600.0
 KEPT_OUTPUT = 2000
 LARGEST_CARRIED, LARGEST_ANSWER = 5_000_000, 100_000_000
+LEAST_ROOM = 65_536
 
 
 class Reply(Spec):
@@ -98,7 +99,11 @@ class Program(Carried):
             try:
                 code = _run(command, folder, outer, seconds)
             except OSError as error:
-                return Answer({}, status="failed", message=f"cannot run '{name}': {error.strerror}")
+                message = f"cannot run '{name}': {error.strerror}"
+                # The program was found when the study was checked, so this machine differs.
+                if error.errno not in (errno.ENOEXEC, errno.E2BIG):
+                    raise MachineFault(message) from None
+                return Answer({}, status="failed", message=message)
             errors = _tail(outer / "stderr")
             if code is None:
                 answer = Answer({}, status="timeout", message=f"{name} ran out of time")
@@ -109,6 +114,8 @@ class Program(Carried):
             else:
                 answer = _read_answer(folder / "answer.json", outer / "stdout", name)
             answer.message = "\n".join(part for part in (answer.message, errors) if part)
+            if answer.status == "failed":
+                _rule_out_the_machine(outer, name)
             return answer
 
     def _placed(self, folder: Path) -> list[str]:
@@ -143,26 +150,33 @@ def _write_problem(folder: Path, problem: Problem, options: dict[str, Any]) -> N
 
 def _run(command: list[str], folder: Path, logs: Path, seconds: float) -> int | None:
     """The exit status, or None at the time limit. Nothing that the program started outlives it."""
-    # Files, not pipes: a child that lingers cannot keep us waiting for the end of the output.
-    with (logs / "stdout").open("wb") as out, (logs / "stderr").open("wb") as err:
-        process = subprocess.Popen(
-            command,
-            cwd=folder,
-            stdin=subprocess.DEVNULL,
-            stdout=out,
-            stderr=err,
-            start_new_session=True,
-        )
+    family, process, code = Family(), None, None
     try:
-        return process.wait(seconds)
+        # Files, not pipes: a child that lingers cannot keep us waiting for the end of the output.
+        with (logs / "stdout").open("wb") as out, (logs / "stderr").open("wb") as err:
+            process = family.start(
+                command, cwd=folder, stdin=subprocess.DEVNULL, stdout=out, stderr=err
+            )
+        code = process.wait(seconds)
     except subprocess.TimeoutExpired:
-        return None
+        pass
     finally:
-        if sys.platform != "win32":
-            with contextlib.suppress(ProcessLookupError, PermissionError):
-                os.killpg(process.pid, signal.SIGKILL)
-        process.kill()
-        process.wait()
+        family.end(search=code != 0)
+        if process is not None:
+            process.kill()
+            process.wait()
+    return code
+
+
+def _rule_out_the_machine(logs: Path, name: str) -> None:
+    """Raise MachineFault if that is what a program's failure comes from."""
+    if fault := fault_in(f"{_tail(logs / 'stderr')}\n{_tail(logs / 'stdout')}"):
+        raise MachineFault(f"{name}: {fault}")
+    # On a full disk a program cannot even say so, since what it prints goes there too.
+    try:
+        (logs / "room").write_bytes(os.urandom(LEAST_ROOM))
+    except OSError as error:
+        raise MachineFault(f"{name} cannot write in {logs.parent}: {error.strerror}") from None
 
 
 def _tail(file: Path) -> str:

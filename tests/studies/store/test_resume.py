@@ -8,6 +8,7 @@ import psutil
 import pytest
 from small_studies import (
     PLUGIN,
+    alive,
     assert_same_fits,
     calls,
     command,
@@ -183,13 +184,6 @@ def test_ctrl_c_while_the_cluster_starts_is_neither_lost_nor_noisy(tmp_path):
         _, errors = process.communicate(timeout=120)
     assert process.returncode == 130
     assert "Traceback" not in errors
-
-
-def alive(process):
-    try:
-        return process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
 
 
 def test_a_full_disk_loses_nothing(tmp_path):
