@@ -42,6 +42,8 @@ def run(
 
     Raises:
         InputError: If the study is not valid, or `out` holds anything but this study's results.
+        OSError: If a fault of the machine, such as a full disk, stops the run. No fit is stored as
+            failed because of it, and a later call with the same `out` goes on from there.
     """
     results = runner.run(
         study,

@@ -3,74 +3,27 @@
 import contextlib
 import dataclasses
 import logging
-import pickle
-import threading
+import queue
 import time
 import uuid
-import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from importlib.metadata import version
 
-import cloudpickle
-from distributed import Client, Future, KilledWorker, Worker, WorkerPlugin, as_completed, get_worker
-from threadpoolctl import threadpool_limits
+from distributed import Client, Future, KilledWorker
+from distributed.comm import CommClosedError
 
-from remlbench.model.errors import InputError, InputWarning
-from remlbench.studies.plan.planner import Plan
+from remlbench.model.errors import InputError
+from remlbench.model.faults import MachineFault
+from remlbench.studies.run.roster import Roster
 from remlbench.studies.run.schedule import Schedule
-from remlbench.studies.run.tasks import Done, Task, TaskRunner
+from remlbench.studies.run.tasks import DEATHS, Done, Task
+from remlbench.studies.run.worker import DriverWatch, StudyPlugin, uninstall, work
 
 TASKS_A_THREAD = 2  # one running and one at hand
-RECOUNT_SECONDS = 5.0
+SURVEY_SECONDS = 1.0
+ANSWER_SECONDS = 10.0
 RESUME = "Finished fits are stored, and the same command resumes."
-
-
-class StudyPlugin(WorkerPlugin):
-    """The study, which Dask hands to every worker, also those that join later or are restarted."""
-
-    def __init__(self, plan: Plan) -> None:
-        self.name = f"remlbench-{uuid.uuid4().hex}"
-        self._version = version("remlbench")
-        self._traced = plan.study.traces
-        try:
-            self._groups = cloudpickle.dumps(plan.groups)
-        except (TypeError, pickle.PicklingError) as error:
-            raise InputError(
-                f"An estimator cannot be sent to the workers: {error}. "
-                "Put it in a module, or run with one worker."
-            ) from None
-
-    def setup(self, worker: Worker) -> None:
-        self._task_runners: dict[int, TaskRunner] = {}
-
-    def teardown(self, worker: Worker) -> None:
-        for task_runner in self._task_runners.values():
-            task_runner.close()
-
-    def task_runner(self) -> TaskRunner:
-        """One for each thread, since engines keep their working storage."""
-        thread = threading.get_ident()
-        if thread not in self._task_runners:
-            if version("remlbench") != self._version:
-                raise InputError(
-                    f"A worker has remlbench {version('remlbench')} and this machine has "
-                    f"{self._version}. Install the same version on both."
-                )
-            try:
-                groups = pickle.loads(self._groups)
-            except ImportError as error:
-                raise InputError(f"A worker cannot load the study: {error}.") from None
-            warnings.simplefilter("ignore", InputWarning)  # the driver has shown them
-            threadpool_limits(1)
-            self._task_runners[thread] = TaskRunner(groups, self._traced)
-        return self._task_runners[thread]
-
-
-def _work(study_plugin: str, task: Task) -> Done:
-    plugin = get_worker().plugins[study_plugin]
-    assert isinstance(plugin, StudyPlugin)
-    return plugin.task_runner().do(task)
 
 
 @contextlib.contextmanager
@@ -100,56 +53,135 @@ def run_on(
     study_plugin: StudyPlugin,
     schedule: Schedule,
     collect: Callable[[Task, Done], None],
-    say: Callable[[str], None],
 ) -> None:
     """Empty the schedule, calling `collect` with each result as it arrives."""
-    running: dict[Future, Task] = {}
-    finished = as_completed(loop=client.loop)
-    if not client.nthreads():
-        say("Waiting for workers to join the cluster.")
+    window = _Window(client, study_plugin, schedule)
     try:
-        _register(client, study_plugin)
-        threads, counted = 1, -RECOUNT_SECONDS
-        while schedule or running:
-            if time.monotonic() > counted + RECOUNT_SECONDS:
-                threads, counted = max(sum(client.nthreads().values()), 1), time.monotonic()
-            while schedule and len(running) < TASKS_A_THREAD * threads:
-                task = schedule.deal(threads)
-                key = f"remlbench-{uuid.uuid4().hex}"
-                future = client.submit(_work, study_plugin.name, task, key=key)
-                running[future] = task
-                finished.add(future)
-            future = next(finished)
-            task = running.pop(future)
-            if done := _result(future, task, schedule):
-                collect(task, done)
+        with _scheduler_needed(client):
+            client.register_plugin(DriverWatch(study_plugin.name, client.id))
+        while schedule or window.running:
+            with _scheduler_needed(client):
+                arrived = window.advance()
+            if arrived:
+                collect(*arrived)
     finally:
-        for future in running:
+        window.close()
+
+
+class _Window:
+    """The tasks that are out. Each is bound to one worker, known to have the study loaded."""
+
+    def __init__(self, client: Client, study_plugin: StudyPlugin, schedule: Schedule) -> None:
+        self._client, self._name, self._schedule = client, study_plugin.name, schedule
+        self.running: dict[Future, tuple[Task, str]] = {}
+        self._finished: queue.SimpleQueue[Future | None] = queue.SimpleQueue()
+        self._roster = Roster(client, study_plugin, lambda: self._finished.put(None))
+        self._surveyed = -SURVEY_SECONDS
+        self._patience = ANSWER_SECONDS
+
+    def advance(self) -> tuple[Task, Done] | None:
+        """Deal what there is room for, and wait a moment for a result."""
+        if time.monotonic() > self._surveyed + SURVEY_SECONDS:
+            self._roster.refresh()
+            self._take_back()
+            self._roster.account()
+            self._surveyed = time.monotonic()
+        self._deal()
+        try:
+            future = self._finished.get(timeout=SURVEY_SECONDS)
+        except queue.Empty:
+            return None
+        return self._receive(future) if future is not None and future in self.running else None
+
+    def close(self) -> None:
+        for future in self.running:
             future.release()
-        if client.status == "running":
-            with contextlib.suppress(Exception):  # nothing here may hide why we stopped
-                client.unregister_worker_plugin(study_plugin.name)
+        if self._client.status != "running":
+            return
+        holders = [address for address, m in self._roster.members.items() if m.loaded or m.loading]
+        with contextlib.suppress(Exception):  # nothing here may hide why we stopped
+            if holders:
+                self._client.run(
+                    uninstall,
+                    self._name,
+                    workers=holders,
+                    on_error="ignore",
+                    callback_timeout=ANSWER_SECONDS,
+                )
+        with contextlib.suppress(Exception):
+            self._client.unregister_scheduler_plugin(self._name)
 
+    def _deal(self) -> None:
+        usable = self._roster.usable()
+        threads = sum(usable.values())
+        held = Counter(address for _, address in self.running.values())
+        for depth in range(1, TASKS_A_THREAD + 1):
+            for address, own in usable.items():
+                for _ in range(depth * own - held[address]):
+                    # The last tasks go to whichever thread is free first.
+                    if not self._schedule or (depth > 1 and not self._schedule.outlasts(threads)):
+                        return
+                    self._submit(self._schedule.deal(threads), address)
+                    held[address] += 1
 
-def _register(client: Client, study_plugin: StudyPlugin) -> None:
-    try:
-        client.register_plugin(study_plugin)
-    except ImportError as error:
-        raise InputError(f"A worker cannot load remlbench: {error}. Install it there.") from None
+    def _submit(self, task: Task, address: str) -> None:
+        key = f"remlbench-{uuid.uuid4().hex}"
+        future = self._client.submit(work, self._name, task, key=key, workers=[address])
+        self.running[future] = task, address
+        future.add_done_callback(self._finished.put)
 
+    def _take_back(self) -> None:
+        """The tasks of workers that are gone, and of paused ones if others can have them."""
+        for future, (_, address) in list(self.running.items()):
+            member = self._roster.members.get(address)
+            if member is None:
+                self._put_back(future, died=True)
+            elif member.stalled and not future.done() and self._roster.usable():
+                self._put_back(future)
 
-def _result(future: Future, task: Task, schedule: Schedule) -> Done | None:
-    """Dask itself moves the tasks of a dead worker; it gives up on one that keeps killing them."""
-    try:
-        return future.result()
-    except KilledWorker:
-        if task.isolated:
-            raise ConnectionError(
-                f"Workers keep dying, perhaps for lack of memory. {RESUME}"
-            ) from None
-        schedule.put_back(dataclasses.replace(task, isolated=True))
+    def _receive(self, future: Future) -> tuple[Task, Done] | None:
+        task, address = self.running[future]
+        try:
+            done = _result(future, self._patience)
+        except KilledWorker:
+            self._surveyed = -SURVEY_SECONDS
+            self._put_back(future, died=True)
+        except (MachineFault, InputError) as fault:
+            self._roster.set_aside(address, fault)
+            self._put_back(future)
+        except TimeoutError:
+            if future.status == "error":
+                raise
+            # The result is slow to come, or has died with its worker: the next survey will tell.
+            self._patience *= 2
+            self._finished.put(future)
+        else:
+            if done is not None:
+                del self.running[future]
+                future.release()
+                return task, done
+            self._roster.unload(address)
+            self._put_back(future)
         return None
-    except CancelledError:
-        raise ConnectionError(f"The connection to the Dask scheduler was lost. {RESUME}") from None
-    finally:
+
+    def _put_back(self, future: Future, died: bool = False) -> None:
+        task, _ = self.running.pop(future)
         future.release()
+        if task.deaths + died >= 2 * DEATHS:
+            raise ConnectionError(f"Workers keep dying, perhaps for lack of memory. {RESUME}")
+        self._schedule.put_back(dataclasses.replace(task, deaths=task.deaths + died))
+
+
+def _result(future: Future, seconds: float) -> Done | None:
+    return future.result(seconds)
+
+
+@contextlib.contextmanager
+def _scheduler_needed(client: Client) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, CancelledError | CommClosedError) or client.status != "running":
+            lost = f"The connection to the Dask scheduler was lost. {RESUME}"
+            raise ConnectionError(lost) from None
+        raise

@@ -15,7 +15,7 @@ from remlbench.studies.run.runner import as_a_worker
 from remlbench.studies.run.schedule import Schedule
 from remlbench.studies.run.tasks import Task, TaskRunner
 from remlbench.studies.store.chunks import Chunk
-from remlbench.studies.store.folder import Store
+from remlbench.studies.store.parts import Store
 
 TRIAL_SECONDS = 5.0
 SECONDS_A_SCENARIO = 0.5

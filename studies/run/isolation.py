@@ -16,26 +16,26 @@ import re
 import signal
 import subprocess
 import sys
-import threading
 import time
 import traceback
 import warnings
+from collections.abc import Callable
 from typing import IO, Any
 
 import cloudpickle
 
 from remlbench.estimators.plugins.programs import DEFAULT_SECONDS
 from remlbench.estimators.registry import resolve
+from remlbench.model import faults
 from remlbench.model.errors import InputError, InputWarning
+from remlbench.model.processes import Family
 from remlbench.studies.fit_record import MAX_MESSAGE, NUMBERS, FitRecord, shortened
 from remlbench.studies.plan.estimators import StudyEstimator
 from remlbench.studies.plan.fitter import ReplicateFitter
 from remlbench.studies.plan.setups import Setup
+from remlbench.studies.run.threads import ONE_THREAD
 
 GRACE = 1.0  # for an estimator that watches its deadline to return by itself
-ONE_THREAD = dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
-)
 _CHILD = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 
 
@@ -44,56 +44,89 @@ class IsolatedFitter:
 
     def __init__(self) -> None:
         self._child: subprocess.Popen[bytes] | None = None
+        self._family: Family | None = None
         self._setup = ""
         self._known: set[str] = set()
 
     def outcome(
         self, setup: Setup, estimator: StudyEstimator, number: int, traced: bool
     ) -> FitRecord:
-        try:
-            if self._child is not None and self._child.poll() is not None:
-                self.close()  # killed while idle, which is no fault of the next fit
+        began = 0.0
+
+        def fit() -> FitRecord:
+            nonlocal began
             self._prepare(setup, estimator)
             began = time.perf_counter()
-            try:
-                return self._ask("fit", estimator.key, number, traced)
-            except _Died as death:
-                return _post_mortem(death, _limit(estimator), time.perf_counter() - began)
-        except BaseException:
-            self.close()
-            raise
+            return self._ask("fit", estimator.key, number, traced)
+
+        try:
+            return self._persist(fit)
+        except _Died as death:
+            return _post_mortem(death, _limit(estimator), time.perf_counter() - began)
+
+    def asymptotic_variances(self, setup: Setup) -> dict[str, float] | str:
+        """The variances, or how the child died of them."""
+
+        def compute() -> dict[str, float]:
+            self._prepare(setup, None)
+            return self._ask("variances")
+
+        try:
+            return self._persist(compute)
+        except _Died as death:
+            return str(death)
 
     def close(self) -> int | None:
         """End the child and whatever it started; return its exit status."""
-        child, self._child, self._setup = self._child, None, ""
+        child, family, self._setup = self._child, self._family, ""
+        self._child = self._family = None
+        if family is not None:
+            family.end()
         if child is None:
             return None
-        if child.returncode is None and sys.platform != "win32":
-            with contextlib.suppress(OSError):
-                os.killpg(child.pid, signal.SIGKILL)
         with contextlib.suppress(BrokenPipeError), child:
             child.kill()
         return child.wait()
 
-    def _prepare(self, setup: Setup, estimator: StudyEstimator) -> None:
-        """A failure here is the machine's and not the fit's, so it stops the run."""
+    def _persist(self, work: Callable[[], Any]) -> Any:
+        """A new child gets round a kill, and a shortage that the last child's leaks had caused."""
+        tries = 0
+        while True:
+            if self._child is not None and self._child.poll() is not None:
+                self.close()  # killed while idle, which is no fault of the next fit
+            fresh, tries = self._child is None, tries + 1
+            try:
+                return work()
+            except BaseException as error:
+                self.close()
+                killed = isinstance(error, _Died | _NotLoaded) and faults.was_killed(str(error))
+                used_up = isinstance(error, faults.MachineFault) and not fresh
+                if tries == faults.TRIES or not (killed or used_up):
+                    raise
+
+    def _prepare(self, setup: Setup, estimator: StudyEstimator | None) -> None:
+        """A failure here is the machine's and not the fit's, so no fit is charged with it."""
         if self._child is None:
-            self._child = subprocess.Popen(
-                [sys.executable, "-c", _CHILD, *sys.path],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                env=os.environ | ONE_THREAD,
-                start_new_session=True,  # or Ctrl-C would be recorded as a crash
-            )
+            try:
+                self._family = Family()
+                self._child = self._family.start(
+                    [sys.executable, "-c", _CHILD, *sys.path],
+                    ONE_THREAD,
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                )
+            except OSError as error:
+                raise faults.MachineFault(f"cannot start a process: {error.strerror}") from None
         try:
             if setup.key != self._setup:
                 self._ask("use", setup)
                 self._setup, self._known = setup.key, set()
-            if estimator.key not in self._known:
+            if estimator is not None and estimator.key not in self._known:
                 self._ask("load", estimator, _limit(estimator))
                 self._known.add(estimator.key)
         except (_Died, InputError) as error:
-            raise InputError(f"A worker could not load '{estimator.label}': {error}") from None
+            what = f"'{estimator.label}'" if estimator else "the study"
+            raise _NotLoaded(f"A worker could not load {what}: {error}") from None
 
     def _ask(self, *request: Any) -> Any:
         assert self._child is not None and self._child.stdin and self._child.stdout
@@ -104,10 +137,17 @@ class IsolatedFitter:
         if first != b"\0":
             words = (first + self._child.stdout.read()).decode(errors="replace")
             raise _Died(words, self.close() or 0)
-        reply, error = pickle.load(self._child.stdout)
-        if error:
-            raise InputError(error)
+        try:
+            reply = pickle.load(self._child.stdout)
+        except (EOFError, pickle.UnpicklingError):
+            raise _Died("", self.close() or 0) from None
+        if isinstance(reply, Exception):
+            raise reply
         return reply
+
+
+class _NotLoaded(InputError):
+    """The child did not get as far as the fit."""
 
 
 @dataclasses.dataclass
@@ -143,6 +183,7 @@ class _Child:
 
     def __init__(self, replies: IO[bytes]) -> None:
         self._replies = replies
+        self._warm: set[str] = set()
 
     def use(self, setup: Setup) -> None:
         self._fitter = ReplicateFitter(setup)
@@ -168,7 +209,27 @@ class _Child:
         self._estimators[key] = dataclasses.replace(estimator, method=method)
 
     def fit(self, key: str, number: int, traced: bool) -> FitRecord:
-        return self._fitter.outcome(self._estimators[key], number, traced)
+        estimator = self._estimators[key]
+        if (name := estimator.method.built_in) and name not in self._warm:
+            self._fitter.warm_up(estimator, number)
+            self._warm.add(name)
+        return self._fitter.outcome(estimator, number, traced)
+
+    def variances(self) -> dict[str, float]:
+        return variances_of(self._fitter)
+
+
+def variances_of(fitter: ReplicateFitter) -> dict[str, float]:
+    """The asymptotic variances; NaN, and never an empty table, where the truth has none."""
+    found = {}
+    try:
+        with faults.recognised():
+            found = fitter.asymptotic_variances()
+    except faults.MachineFault:
+        raise
+    except Exception:  # the fits matter more, and a truth may be beyond the engines' limits
+        pass
+    return found or dict.fromkeys(fitter.population.truth, float("nan"))
 
 
 def serve() -> None:
@@ -179,8 +240,8 @@ def serve() -> None:
     os.dup2(2, 1)  # what a plug-in prints goes to standard error
     if sys.platform != "win32":  # a forked helper must not hold the pipe open after a crash
         os.register_at_fork(after_in_child=lambda: os.dup2(nothing, replies.fileno()))
+        signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # or printing to a terminal may stop us
     faulthandler.enable(replies)
-    threading.Thread(target=_end_with, args=(os.getppid(),), daemon=True).start()
     warnings.simplefilter("ignore", InputWarning)
     child = _Child(replies)
     with contextlib.suppress(EOFError, BrokenPipeError):
@@ -188,15 +249,11 @@ def serve() -> None:
             request = pickle.load(requests)
             try:
                 name, *arguments = pickle.loads(request)
-                reply = getattr(child, name)(*arguments), ""
+                reply = getattr(child, name)(*arguments)
             except Exception as error:
-                reply = None, "".join(traceback.format_exception_only(error)).strip()
-            sys.stdout.flush()
+                words = "".join(traceback.format_exception_only(error)).strip()
+                reply = faults.fault_behind(error) or InputError(words)
+            with contextlib.suppress(OSError):  # the log may be on a full disk
+                sys.stdout.flush()
             replies.write(b"\0" + pickle.dumps(reply))
             replies.flush()
-
-
-def _end_with(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(0.5)
-    os._exit(1)

@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import os
 import signal
 import sys
 import tempfile
@@ -13,11 +12,11 @@ from importlib.util import find_spec
 from multiprocessing import resource_tracker
 
 import dask.config
-import psutil
 from distributed import Client, LocalCluster, Status
 
+from remlbench.model.processes import kill_with_descendants
 from remlbench.studies.run.cluster import silenced
-from remlbench.studies.run.isolation import ONE_THREAD
+from remlbench.studies.run.threads import ONE_THREAD, environment_restored
 
 LOOPBACK = "127.0.0.1"
 SETTINGS = {
@@ -32,6 +31,8 @@ SETTINGS = {
     "distributed.scheduler.active-memory-manager.start": False,
     # A long factorisation holds the interpreter lock, and with it the worker's heartbeat.
     "distributed.scheduler.worker-ttl": None,
+    # The scratch folder is ours alone, and may be on a file system that has no locks.
+    "distributed.worker.use-file-locking": False,
 }
 # Ctrl-C reaches the whole process group; the driver alone should act on it.
 IGNORE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
@@ -42,7 +43,8 @@ def local_cluster(workers: int) -> Iterator[Client]:
     """One process with one thread for each worker."""
     with (
         silenced("distributed"),  # `silence_logs` ends before the last connections are closed
-        _environment_restored(),
+        # Dask sets the workers' variables in this process, and leaves them there.
+        environment_restored([*ONE_THREAD, "PYTHONHASHSEED"]),
         _main_not_imported_again(),
         dask.config.set(SETTINGS),
         tempfile.TemporaryDirectory(prefix="remlbench-", ignore_cleanup_errors=True) as scratch,
@@ -90,28 +92,8 @@ def _kill_workers(cluster: LocalCluster) -> None:
     """They hold nothing that we need. Dask would wait for running fits, and for a tidy exit."""
     for nanny in cluster.workers.values():
         nanny.status = Status.closing_gracefully  # or it would start another worker
-        family = []
         if nanny.pid is not None:
-            with contextlib.suppress(psutil.Error):
-                worker = psutil.Process(nanny.pid)
-                family = [worker, *worker.children(recursive=True)]  # programs and plug-ins too
-        for process in family:
-            with contextlib.suppress(psutil.Error):
-                process.kill()
-
-
-@contextlib.contextmanager
-def _environment_restored() -> Iterator[None]:
-    """Dask sets the workers' variables in this process, and leaves them there."""
-    before = {name: os.environ.get(name) for name in (*ONE_THREAD, "PYTHONHASHSEED")}
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
+            kill_with_descendants(nanny.pid)  # programs and plug-ins too
 
 
 @contextlib.contextmanager

@@ -3,7 +3,6 @@
 import shlex
 
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from remlbench.estimators.fit import Fit
 from remlbench.model.errors import InputError, suggest
@@ -11,6 +10,7 @@ from remlbench.studies.plan.estimators import StudyEstimator
 from remlbench.studies.plan.fitter import ReplicateFitter
 from remlbench.studies.plan.planner import Scenario, located, read_scenarios
 from remlbench.studies.plan.study import Study, StudySource, load_study
+from remlbench.studies.run.threads import one_thread
 
 
 def replay(study: StudySource, *, scenario: int = 0, replicate: int = 0, estimator: str) -> Fit:
@@ -51,5 +51,5 @@ def find_estimator(scenario: Scenario, label: str) -> StudyEstimator:
 
 
 def refit(fitter: ReplicateFitter, estimator: StudyEstimator, replicate: int) -> Fit:
-    with threadpool_limits(1):
+    with one_thread():
         return fitter.fit(estimator, replicate)

@@ -12,18 +12,20 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
+from remlbench.model import faults
 from remlbench.model.errors import InputError, InputWarning
 from remlbench.model.output import write_csv
+from remlbench.model.processes import Family
 from remlbench.studies.measures.summary import summarise, summary_table
 from remlbench.studies.plan.planner import Plan, make_plan
 from remlbench.studies.plan.study import StudySource, load_study
 from remlbench.studies.run.progress import progress_bar
 from remlbench.studies.run.schedule import Schedule
 from remlbench.studies.run.tasks import Done, Task, TaskRunner
+from remlbench.studies.run.threads import environment_restored, one_thread
 from remlbench.studies.store.dataset import assemble
-from remlbench.studies.store.folder import Store
+from remlbench.studies.store.parts import Store
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -53,9 +55,14 @@ def run(
     plan = make_plan(load_study(study, replicates=replicates, full=full), say)
     if progress and plan.read:
         print(*plan.read[:MOST_DESCRIBED], sep="\n", end="\n\n", flush=True)
-    with _folder(out) as folder, Store.claimed(folder, plan) as store:
-        schedule = Schedule(plan, store.resume(), set(store.variances()))
-        store.begin()
+    with _faults_explained(out), _folder(out) as folder, Store.claimed(folder, plan) as store:
+        # An empty table of variances is what a fault of the machine leaves.
+        with_variances = {setup for setup, found in store.variances().items() if found}
+        schedule = Schedule(plan, store.resume(), with_variances)
+        if doubted := store.begin(unfinished=bool(schedule)):
+            say(
+                f"Making {doubted:,} failed fit(s) again, since the machine may have been at fault."
+            )
         _work_through(schedule, plan, store, workers, client, progress)
         dataset = assemble(plan, store.chunks(), store.variances())
         if out is not None:
@@ -82,9 +89,38 @@ def cores() -> int:
 @contextlib.contextmanager
 def as_a_worker() -> Iterator[None]:
     """One BLAS thread, so that rounding is as on a cluster, and no warning shown twice."""
-    with threadpool_limits(1), warnings.catch_warnings():
+    with one_thread(), warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)
         yield
+
+
+@contextlib.contextmanager
+def _faults_explained(out: str | os.PathLike[str] | None) -> Iterator[None]:
+    try:
+        with faults.recognised():
+            yield
+    except faults.MachineFault as fault:
+        message = (
+            f"The run stopped at a fault of the machine: {str(fault).rstrip('.')}. "
+            "No estimator is charged with it."
+        )
+        if out is not None:
+            message += f" Finished fits are in {out}: mend it, and the same command resumes."
+        explained = faults.MachineFault(message)
+        explained.errno = getattr(fault.__cause__, "errno", None)
+        raise explained from fault
+
+
+@contextlib.contextmanager
+def _offspring_watched() -> Iterator[None]:
+    """Have what a plug-in starts from this process killed, should this process be."""
+    family = Family()
+    try:
+        with environment_restored(family.mark):
+            os.environ.update(family.mark)
+            yield
+    finally:
+        family.end(search=False)
 
 
 def _say(wanted: bool, text: str) -> None:
@@ -111,10 +147,13 @@ def _work_through(
         say(f"{schedule.finished:,} of {schedule.total:,} fits are already in {store.folder}.")
     if not schedule:
         return
+    lacking: list[str] = []
     with progress_bar(schedule.finished, schedule.total, progress) as show:
 
         def collect(task: Task, done: Done) -> None:
             store.add(task.setup, done.result)
+            if done.lacking:
+                lacking.append(done.lacking)
             schedule.note(task, done)
             show(schedule.finished)
 
@@ -122,15 +161,22 @@ def _work_through(
             _run_here(plan, store, schedule, collect, say)
         else:
             _run_on_dask(plan, schedule, workers, client, collect, say)
+    if lacking:
+        warnings.warn(
+            f"The asymptotic variances of {len(lacking):,} scenario(s) could not be computed here: "
+            f"{lacking[0].rstrip('.')}. A run on the same folder tries them again.",
+            InputWarning,
+            stacklevel=3,
+        )
 
 
 def _run_here(
     plan: Plan, store: Store, schedule: Schedule, collect: Collect, say: Callable[[str], None]
 ) -> None:
-    with store.unguarded() as safe, as_a_worker():
-        if not safe and any(
-            estimator.method.python_plugin for estimator in plan.scenarios[0].estimators
-        ):
+    plugins = any(estimator.method.python_plugin for estimator in plan.scenarios[0].estimators)
+    watched = _offspring_watched() if plugins else contextlib.nullcontext()
+    with store.unguarded() as safe, as_a_worker(), watched:
+        if plugins and not safe:
             say("An earlier run on this folder died, so plug-ins now run in a child process.")
         with contextlib.closing(TaskRunner(plan.groups, plan.study.traces, safe)) as task_runner:
             while schedule:
@@ -146,9 +192,9 @@ def _run_on_dask(
     collect: Collect,
     say: Callable[[str], None],
 ) -> None:
-    from remlbench.studies.run import cluster, local_cluster
+    from remlbench.studies.run import cluster, local_cluster, worker
 
-    study_plugin = cluster.StudyPlugin(plan)
+    study_plugin = worker.StudyPlugin(plan)
     with contextlib.ExitStack() as stack:
         if client is None:
             useful = sum(max(task.stop - task.start, 1) for task in schedule.waiting)
@@ -159,4 +205,4 @@ def _run_on_dask(
                 say(f"Dashboard: {client.dashboard_link}")
         elif isinstance(client, str):
             client = stack.enter_context(cluster.connected(client))
-        cluster.run_on(client, study_plugin, schedule, collect, say)
+        cluster.run_on(client, study_plugin, schedule, collect)

@@ -42,6 +42,10 @@ class Schedule:
     def __bool__(self) -> bool:
         return bool(self._waiting)
 
+    def outlasts(self, threads: int) -> bool:
+        """Whether there is more left to deal than one replicate for each thread."""
+        return self._undealt > threads
+
     def fits(self, task: Task) -> int:
         """How many of the study's own fits are in a task: reference fits do not count."""
         estimators = self._plan.groups[task.setup].estimators

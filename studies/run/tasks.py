@@ -5,16 +5,18 @@ import time
 from dataclasses import dataclass
 
 from remlbench.estimators.catalogue import BUILT_IN
+from remlbench.model import faults
 from remlbench.model.status import CONVERGED
 from remlbench.studies.fit_record import FitRecord
 from remlbench.studies.plan.estimators import StudyEstimator
 from remlbench.studies.plan.fitter import ReplicateFitter
 from remlbench.studies.plan.planner import Group
-from remlbench.studies.run.isolation import IsolatedFitter
+from remlbench.studies.run.isolation import IsolatedFitter, variances_of
 from remlbench.studies.store.chunks import Chunk, Columns
 
 # A task hands back what it has after this long, which bounds the work that a kill can lose.
 PATIENCE = 3.0
+DEATHS = 3  # of workers, before the task that they held is suspected
 NOT_NEEDED = FitRecord("not needed")
 
 
@@ -26,13 +28,19 @@ class Task:
     estimators: tuple[str, ...] = ()
     start: int = 0
     stop: int = 0
-    isolated: bool = False  # it has killed workers, so every fit goes to a child process
+    deaths: int = 0  # of workers that held it
+
+    @property
+    def isolated(self) -> bool:
+        """Whether it seems to kill workers, so that all of it goes to a child process."""
+        return self.deaths >= DEATHS
 
 
 @dataclass(frozen=True)
 class Done:
     result: Chunk | dict[str, float]
     seconds: float = 0.0
+    lacking: str = ""  # why the variances are left to the next run
 
 
 class TaskRunner:
@@ -46,19 +54,36 @@ class TaskRunner:
         self._cold = set(BUILT_IN)
 
     def do(self, task: Task) -> Done:
-        if not task.estimators:
-            return Done({} if task.isolated else self._asymptotic_variances(task.setup))
+        """Raises MachineFault if the machine cannot make even the first replicate."""
+        try:
+            with faults.recognised():
+                return self._fits(task) if task.estimators else self._asymptotic_variances(task)
+        except faults.MachineFault as fault:
+            self._fitter.cache_clear()  # an engine may have been left half way
+            # The variances can need more memory than any fit, and must not keep the fits back.
+            if not task.estimators and faults.is_about_memory(str(fault)):
+                return Done({}, lacking=str(fault))
+            raise
+
+    def _fits(self, task: Task) -> Done:
         estimators = [self._groups[task.setup].estimators[key] for key in task.estimators]
         fitter = self._fitter(task.setup)
         for estimator in estimators:
             name = estimator.method.built_in
             if estimator.label and not task.isolated and name in self._cold:
-                self._cold.remove(name)
                 fitter.warm_up(estimator, task.start)
-        rows = []
+                self._cold.remove(name)
+        rows: list[list[FitRecord]] = []
         began = time.perf_counter()
         for number in range(task.start, task.stop):
-            rows.append(self._replicate(fitter, estimators, number, task.isolated))
+            try:
+                with faults.recognised():
+                    rows.append(self._replicate(fitter, estimators, number, task.isolated))
+            except faults.MachineFault:
+                if not rows:
+                    raise
+                self._fitter.cache_clear()
+                break  # what is finished is kept, and the rest comes back as a new task
             if time.perf_counter() - began > PATIENCE:
                 break
         columns = [Columns.of(list(outcomes)) for outcomes in zip(*rows, strict=True)]
@@ -69,12 +94,11 @@ class TaskRunner:
     def close(self) -> None:
         self._isolated.close()
 
-    def _asymptotic_variances(self, setup: str) -> dict[str, float]:
-        fitter = self._fitter(setup)
-        try:
-            return fitter.asymptotic_variances()
-        except Exception:  # the fits matter more, and a truth may be beyond the engines' limits
-            return {}
+    def _asymptotic_variances(self, task: Task) -> Done:
+        if not task.isolated:
+            return Done(variances_of(self._fitter(task.setup)))
+        found = self._isolated.asymptotic_variances(self._groups[task.setup].setup)
+        return Done({}, lacking=found) if isinstance(found, str) else Done(found)
 
     def _replicate(
         self, fitter: ReplicateFitter, estimators: list[StudyEstimator], number: int, isolated: bool

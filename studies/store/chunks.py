@@ -1,12 +1,14 @@
 """Fits as they are stored: a run of replicates of one scenario, in columns."""
 
 import io
+import itertools
 import json
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from remlbench.model.faults import worth_repeating
 from remlbench.studies.fit_record import TEXTS, TRACE, FitRecord
 
 ARRAYS = ("numbers", "estimate", "se", "trace")
@@ -41,6 +43,13 @@ class Columns:
             )
         return cls(parameters, {key: [getattr(o, key) for o in outcomes] for key in TEXTS}, arrays)
 
+    def rows(self, start: int, stop: int) -> "Columns":
+        arrays = {name: array[start:stop] for name, array in self.arrays.items()}
+        steps = self.arrays["trace"]
+        arrays["trace"] = steps[(start <= steps[:, 0]) & (steps[:, 0] < stop)]
+        arrays["trace"][:, 0] -= start
+        return Columns(self.parameters, {k: t[start:stop] for k, t in self.texts.items()}, arrays)
+
 
 @dataclass(frozen=True)
 class Chunk:
@@ -50,6 +59,10 @@ class Chunk:
     start: int
     stop: int
     fits: dict[str, Columns]
+
+    @property
+    def size(self) -> int:
+        return (self.stop - self.start) * len(self.fits)
 
     def to_bytes(self) -> bytes:
         """A NumPy archive with a JSON header. It holds no pickle, so opening it runs no code."""
@@ -78,3 +91,23 @@ class Chunk:
                 for key, table in header["fits"].items()
             }
         return cls(header["setup"], header["start"], header["stop"], fits)
+
+
+def without_faults(chunk: Chunk) -> list[Chunk]:
+    """The chunk itself, or its pieces around the failures that a machine may have caused."""
+    whole, pieces = {}, []
+    for key, columns in chunk.fits.items():
+        fits = list(zip(columns.texts["status"], columns.texts["message"], strict=True))
+        doubted = {fit for fit in set(fits) if fit[0] == "failed" and worth_repeating(fit[1])}
+        if not doubted:
+            whole[key] = columns
+            continue
+        stop = 0
+        for dropped, run in itertools.groupby(fits, doubted.__contains__):
+            start, stop = stop, stop + len(list(run))
+            if not dropped:
+                kept = {key: columns.rows(start, stop)}
+                pieces.append(Chunk(chunk.setup, chunk.start + start, chunk.start + stop, kept))
+    if len(whole) == len(chunk.fits):
+        return [chunk]
+    return pieces + [Chunk(chunk.setup, chunk.start, chunk.stop, whole)] * bool(whole)

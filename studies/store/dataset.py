@@ -67,7 +67,7 @@ def assemble(plan: Plan, chunks: list[Chunk], variances: dict[str, dict[str, flo
         "scenario": np.arange(shape[0]),
         "estimator": np.array([estimator.label for estimator in scenarios[0].estimators]),
         "replicate": np.arange(shape[2]),
-        "parameter": np.array(parameters),
+        "parameter": np.array(parameters, str),
         "scenario_name": ("scenario", np.array([scenario.name for scenario in scenarios])),
         **grid,
     }
@@ -162,7 +162,8 @@ def _estimators(plan: Plan) -> dict[str, Any]:
 
 
 def _traces(placed: list[Any], shape: tuple[int, int, int]) -> dict[str, Any]:
-    steps = 1 + max(int(columns.arrays["trace"][:, 1].max(initial=0)) for _, columns in placed)
+    lasts = (int(columns.arrays["trace"][:, 1].max(initial=0)) for _, columns in placed)
+    steps = 1 + max(lasts, default=0)
     traces = np.full((len(TRACE), *shape, steps), np.nan)
     for (s, e, rows), columns in placed:
         table = columns.arrays["trace"]

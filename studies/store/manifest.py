@@ -1,11 +1,15 @@
 """What a folder's fits were made from, so that a resumed run never mixes two studies."""
 
+import contextlib
 import json
+from collections.abc import Iterator
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from remlbench.model.errors import InputError
 from remlbench.studies.keys import differences, digest, to_json
 from remlbench.studies.plan.planner import Plan
 from remlbench.studies.plan.study import Table
@@ -39,6 +43,25 @@ def manifest(plan: Plan) -> Table:
     table = {"format_version": FORMAT_VERSION, "settings": settings, "scenarios": scenarios}
     table["samples"] = plan.samples
     return dict(json.loads(to_json(table)))
+
+
+@contextlib.contextmanager
+def read_manifest(path: Path) -> Iterator[Table]:
+    """A key that the block misses, or finds to be of another type, counts as damage too."""
+    try:
+        table = json.loads(path.read_bytes())
+        check_format(table["format_version"], path.parent.parent)
+        yield table
+    except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
+        raise InputError(f"{path} is damaged. Name another folder for the output.") from None
+
+
+def check_format(found: int, place: Path) -> None:
+    if found > FORMAT_VERSION:
+        raise InputError(
+            f"{place} has format {found}, and this remlbench reads up to {FORMAT_VERSION}. "
+            "Upgrade remlbench."
+        )
 
 
 def conflicts(old: Table, new: Table, stored: set[Cell]) -> list[str]:

@@ -125,7 +125,7 @@ def test_a_killed_worker_costs_no_fit(where, client, tmp_path):
 
 SCRIPT = """
 import json, os, sys, psutil
-from remlbench.studies.runner import run
+from remlbench.studies.run.runner import run
 
 print("began")
 def addresses(problem):
