@@ -4,6 +4,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -17,6 +18,7 @@ from remlbench.estimators.settings import Settings
 from remlbench.model.data import ModelFile
 from remlbench.model.design import Design
 from remlbench.model.errors import InputError, InputWarning, suggest
+from remlbench.model.names import names_of_models
 from remlbench.model.read.model_files import load_model
 from remlbench.model.read.records import read_records
 
@@ -26,10 +28,19 @@ def fit(
     estimator: str | Callable[..., Any] = "auto",
     **settings: Any,
 ) -> Fit:
-    """Fit one model to its records. Bad input raises InputError; a fit that fails is returned.
+    """Fit one model to its records.
 
-    `settings` are those of an estimator's table in a study: `rank`, `start`, `engine`,
-    `max_iterations`, `time_limit`, and the method's own options.
+    Args:
+        model: A model file, a dict of the same shape, or a `ModelFile`.
+        estimator: The name of an estimator, `"module:function"`, or a function of your own.
+        **settings: The keys of an estimator's table in a study. These are `rank`, `start`,
+            `engine`, `max_iterations`, `time_limit` and the method's own options.
+
+    Returns:
+        A `Fit`. A fit that fails is returned too, so check its `status`.
+
+    Raises:
+        InputError: If the model, the data or a setting is not valid.
     """
     chosen = Settings.parse({"method": estimator, **settings})
     check_settings(chosen)
@@ -41,7 +52,9 @@ def fit(
             raise InputError(
                 f"the start '{label}' is not in the model. {suggest(label, design.labels)}"
             )
-    return estimate(Problem(design, design.response()), chosen, strict=True)
+    found = estimate(Problem(design, design.response()), chosen, strict=True)
+    found.source = Path(model) if isinstance(model, str | os.PathLike) else None
+    return found
 
 
 def estimate(
@@ -64,8 +77,24 @@ def estimate(
     return attempt(problem, ready, label, strict)
 
 
-def compare(fits: Sequence[Fit]) -> pd.DataFrame:
-    """log L, AIC and BIC side by side, with a warning where they cannot be compared."""
+def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
+    """Compare fits of different models by their log likelihood, AIC and BIC.
+
+    Restricted likelihoods are comparable only for the same records and fixed effects. If these
+    differ, the table comes with an `InputWarning`.
+
+    Args:
+        fits: A list of what `fit` returns, or a dict from names to fits.
+
+    Returns:
+        A DataFrame with a row for each fit. `model` holds its name in the dict, or else that of
+        its model file, or else its terms. `delta_aic` and `delta_bic` are the differences from the
+        lowest AIC and BIC.
+    """
+    if isinstance(fits, Mapping):
+        names, fits = [str(name) for name in fits], list(fits.values())
+    else:
+        names = names_of_models([one.problem.model for one in fits], [one.source for one in fits])
     if any(not fits[0].problem.same_contrasts(other.problem) for other in fits[1:]):
         warnings.warn(
             "These models differ in their fixed effects or their records. Restricted likelihoods, "
@@ -75,6 +104,7 @@ def compare(fits: Sequence[Fit]) -> pd.DataFrame:
         )
     keys = ("estimator", "status", "records", "parameters", "loglik", "aic", "bic")
     table = pd.DataFrame([{key: getattr(one, key) for key in keys} for one in fits])
+    table.insert(0, "model", names)
     return table.assign(
         delta_aic=table.aic - table.aic.min(), delta_bic=table.bic - table.bic.min()
     )

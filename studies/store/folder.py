@@ -16,11 +16,19 @@ from remlbench.studies.store.parts import RESULTS, UNFINISHED, read_chunks, read
 
 
 def open_results(folder: str | os.PathLike[str], *, partial: bool = False) -> xr.Dataset:
-    """The results in the folder of a finished run, or in a results.nc itself.
+    """Read the stored results of a study into memory. Nothing is written.
 
-    With `partial`, a run that is unfinished, or still going, gives the fits that it has stored.
-    The others have the status "" and NaN for numbers, `attrs["partial"]` is 1, and
-    `attrs["unknown"]` says what the store could not tell, if anything. Nothing is written.
+    Args:
+        folder: The folder of a run, or the path of a results.nc file.
+        partial: Also open a run that is unfinished or still going. Fits that it has not made yet
+            have the status "" and NaN for numbers, and `attrs["partial"]` is 1.
+
+    Returns:
+        The xarray Dataset that `run` returned, or as much of it as there is.
+
+    Raises:
+        InputError: If there are no readable results, or the run is not finished and `partial` is
+            not given.
     """
     given = Path(folder)
     path = given / RESULTS if given.is_dir() else given
