@@ -2,17 +2,19 @@
 
 import dataclasses
 import math
+import sys
 import traceback
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from remlbench.estimators import faults
 from remlbench.estimators.fit import Fit
 from remlbench.estimators.inference.edges import edges_at
 from remlbench.estimators.inference.standard_errors import describe
 from remlbench.estimators.protocol import Answer, PointAnswer, Problem, Unsupported
-from remlbench.model import clock, faults
+from remlbench.model import clock
 from remlbench.model.design import Design
 from remlbench.model.errors import InputError, suggest
 from remlbench.model.status import CONVERGED, STATUSES
@@ -44,7 +46,7 @@ def attempt(
 def _attempt_once(
     problem: Problem, ready: Callable[[], Callable[[], Any]], label: str, strict: bool
 ) -> Fit:
-    began = None
+    began, earlier = None, sys.exception()
     try:
         call = ready()
         began = clock.now()
@@ -57,7 +59,7 @@ def _attempt_once(
     except (Exception, SystemExit) as error:
         if strict and isinstance(error, InputError):
             raise
-        if fault := faults.fault_behind(error):
+        if fault := faults.fault_behind(error, earlier):
             raise fault from (None if fault is error else error)
         message = "".join(traceback.format_exception_only(error)).strip()
         message = str(error) if isinstance(error, InputError) else message

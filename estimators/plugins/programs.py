@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 from pydantic import ConfigDict, NonNegativeInt
 
+from remlbench.estimators.faults import MachineFault, fault_in
 from remlbench.estimators.plugins.code_digest import Carried
+from remlbench.estimators.plugins.processes import Family
 from remlbench.estimators.protocol import Answer, Problem
 from remlbench.model.errors import InputError, suggest
-from remlbench.model.faults import MachineFault, fault_in
-from remlbench.model.processes import Family
 from remlbench.model.schema import Spec
 from remlbench.model.status import CONVERGED, STATUSES
 from remlbench.model.write import write_model_files

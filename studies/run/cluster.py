@@ -13,8 +13,8 @@ from concurrent.futures import CancelledError
 from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
 
+from remlbench.estimators.faults import MachineFault
 from remlbench.model.errors import InputError
-from remlbench.model.faults import MachineFault
 from remlbench.studies.run.roster import Roster
 from remlbench.studies.run.schedule import Schedule
 from remlbench.studies.run.tasks import DEATHS, Done, Task
@@ -150,8 +150,6 @@ class _Window:
             self._roster.set_aside(address, fault)
             self._put_back(future)
         except TimeoutError:
-            if future.status == "error":
-                raise
             # The result is slow to come, or has died with its worker: the next survey will tell.
             self._patience *= 2
             self._finished.put(future)
@@ -173,7 +171,10 @@ class _Window:
 
 
 def _result(future: Future, seconds: float) -> Done | None:
-    return future.result(seconds)
+    result = future.result(seconds)
+    if isinstance(result, Exception):
+        raise result
+    return result
 
 
 @contextlib.contextmanager

@@ -1,42 +1,28 @@
-"""Fits in a child process, so that a crash or a hang costs that one fit.
-
-The child answers each request with a zero byte and a pickle. Python's fault handler writes to the
-same pipe, so anything else is the traceback of a crash, or of the place where time ran out. Its
-watchdog is a C thread, which also stops code that never lets go of the interpreter lock.
-"""
+"""Fits in a child process, so that a crash or a hang costs that one fit."""
 
 import contextlib
 import dataclasses
-import faulthandler
-import functools
-import inspect
-import os
 import pickle
 import re
 import signal
 import subprocess
 import sys
 import time
-import traceback
-import warnings
 from collections.abc import Callable
-from typing import IO, Any
+from typing import Any
 
 import cloudpickle
 
+from remlbench.estimators import faults
+from remlbench.estimators.plugins.processes import Family
 from remlbench.estimators.plugins.programs import DEFAULT_SECONDS
-from remlbench.estimators.registry import resolve
-from remlbench.model import faults
-from remlbench.model.errors import InputError, InputWarning
-from remlbench.model.processes import Family
+from remlbench.model.errors import InputError
 from remlbench.studies.fit_record import MAX_MESSAGE, NUMBERS, FitRecord, shortened
 from remlbench.studies.plan.estimators import StudyEstimator
-from remlbench.studies.plan.fitter import ReplicateFitter
 from remlbench.studies.plan.setups import Setup
 from remlbench.studies.run.threads import ONE_THREAD
 
-GRACE = 1.0  # for an estimator that watches its deadline to return by itself
-_CHILD = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
+_CHILD = f"import sys; sys.path[:] = sys.argv[1:]; from {__package__}.child import serve; serve()"
 
 
 class IsolatedFitter:
@@ -171,89 +157,8 @@ def _post_mortem(death: _Died, limit: float | None, seconds: float) -> FitRecord
     if death.words.startswith("Timeout"):
         status, message = "timeout", f"Stopped after {limit:g} s; time_limit sets this."
     # The frames above ours are the estimator's own, the innermost first.
-    own = re.search(r'((?:  File .*\n)+?)  File ".*isolation.py", line \d+ in watched', death.words)
+    own = re.search(r'((?:  File .*\n)+?)  File ".*child.py", line \d+ in watched', death.words)
     if own:
         message += f" It was at:\n{own[1].rstrip()}"
     numbers = [seconds if name == "seconds" else None for name in NUMBERS]
     return FitRecord(status, shortened(message, MAX_MESSAGE), numbers=numbers)
-
-
-class _Child:
-    """The requests that a child serves."""
-
-    def __init__(self, replies: IO[bytes]) -> None:
-        self._replies = replies
-        self._warm: set[str] = set()
-
-    def use(self, setup: Setup) -> None:
-        self._fitter = ReplicateFitter(setup)
-        self._estimators: dict[str, StudyEstimator] = {}
-
-    def load(self, estimator: StudyEstimator, limit: float | None) -> None:
-        key, method = estimator.key, estimator.method
-        if limit is not None and method.python_plugin:
-            function = resolve(method.settings)
-            inspect.unwrap(function)  # imports the plug-in now, and not on the clock
-
-            # Only the estimator is watched: simulating and scoring are off the clock.
-            @functools.wraps(function)
-            def watched(*args: Any, **options: Any) -> Any:
-                faulthandler.dump_traceback_later(limit + GRACE, exit=True, file=self._replies)
-                try:
-                    return function(*args, **options)
-                finally:
-                    faulthandler.cancel_dump_traceback_later()
-
-            settings = method.settings.model_copy(update={"method": watched})
-            method = dataclasses.replace(method, settings=settings)
-        self._estimators[key] = dataclasses.replace(estimator, method=method)
-
-    def fit(self, key: str, number: int, traced: bool) -> FitRecord:
-        estimator = self._estimators[key]
-        if (name := estimator.method.built_in) and name not in self._warm:
-            self._fitter.warm_up(estimator, number)
-            self._warm.add(name)
-        return self._fitter.outcome(estimator, number, traced)
-
-    def variances(self) -> dict[str, float]:
-        return variances_of(self._fitter)
-
-
-def variances_of(fitter: ReplicateFitter) -> dict[str, float]:
-    """The asymptotic variances; NaN, and never an empty table, where the truth has none."""
-    found = {}
-    try:
-        with faults.recognised():
-            found = fitter.asymptotic_variances()
-    except faults.MachineFault:
-        raise
-    except Exception:  # the fits matter more, and a truth may be beyond the engines' limits
-        pass
-    return found or dict.fromkeys(fitter.population.truth, float("nan"))
-
-
-def serve() -> None:
-    """The child's main loop."""
-    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-    nothing = os.open(os.devnull, os.O_RDWR)
-    os.dup2(nothing, 0)
-    os.dup2(2, 1)  # what a plug-in prints goes to standard error
-    if sys.platform != "win32":  # a forked helper must not hold the pipe open after a crash
-        os.register_at_fork(after_in_child=lambda: os.dup2(nothing, replies.fileno()))
-        signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # or printing to a terminal may stop us
-    faulthandler.enable(replies)
-    warnings.simplefilter("ignore", InputWarning)
-    child = _Child(replies)
-    with contextlib.suppress(EOFError, BrokenPipeError):
-        while True:
-            request = pickle.load(requests)
-            try:
-                name, *arguments = pickle.loads(request)
-                reply = getattr(child, name)(*arguments)
-            except Exception as error:
-                words = "".join(traceback.format_exception_only(error)).strip()
-                reply = faults.fault_behind(error) or InputError(words)
-            with contextlib.suppress(OSError):  # the log may be on a full disk
-                sys.stdout.flush()
-            replies.write(b"\0" + pickle.dumps(reply))
-            replies.flush()

@@ -14,7 +14,7 @@ from multiprocessing import resource_tracker
 import dask.config
 from distributed import Client, LocalCluster, Status
 
-from remlbench.model.processes import kill_with_descendants
+from remlbench.estimators.plugins.processes import kill_with_descendants
 from remlbench.studies.run.cluster import silenced
 from remlbench.studies.run.threads import ONE_THREAD, environment_restored
 

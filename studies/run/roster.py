@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 
 from distributed import Client
 
+from remlbench.estimators.faults import MachineFault
 from remlbench.model.errors import InputError
-from remlbench.model.faults import MachineFault
 from remlbench.studies.run.worker import StudyPlugin, install, survey
 
 # Seconds that are let pass in silence: for a worker to be restarted, and to import remlbench.

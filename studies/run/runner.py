@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from remlbench.model import faults
+from remlbench.estimators import faults
+from remlbench.estimators.plugins.processes import Family
 from remlbench.model.errors import InputError, InputWarning
 from remlbench.model.output import write_csv
-from remlbench.model.processes import Family
 from remlbench.studies.measures.summary import summarise, summary_table
 from remlbench.studies.plan.planner import Plan, make_plan
 from remlbench.studies.plan.study import StudySource, load_study

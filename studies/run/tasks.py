@@ -4,14 +4,15 @@ import functools
 import time
 from dataclasses import dataclass
 
+from remlbench.estimators import faults
 from remlbench.estimators.catalogue import BUILT_IN
-from remlbench.model import faults
 from remlbench.model.status import CONVERGED
 from remlbench.studies.fit_record import FitRecord
 from remlbench.studies.plan.estimators import StudyEstimator
 from remlbench.studies.plan.fitter import ReplicateFitter
 from remlbench.studies.plan.planner import Group
-from remlbench.studies.run.isolation import IsolatedFitter, variances_of
+from remlbench.studies.run.isolation import IsolatedFitter
+from remlbench.studies.run.variances import variances_of
 from remlbench.studies.store.chunks import Chunk, Columns
 
 # A task hands back what it has after this long, which bounds the work that a kill can lose.

@@ -21,10 +21,11 @@ _undo = contextlib.ExitStack()
 
 
 @contextlib.contextmanager
-def one_thread() -> Iterator[None]:
+def one_thread() -> Iterator[ThreadpoolController]:
     """A library that is loaded takes a limit, and one that loads later reads the environment.
 
-    Both belong to the whole process, so the last thread to leave puts them back.
+    Both belong to the whole process, so the last thread to leave puts them back. OpenMP alone keeps
+    a limit for each thread; other threads can set theirs through what is yielded.
     """
     global _users
     with _lock:
@@ -34,10 +35,10 @@ def one_thread() -> Iterator[None]:
             _undo.callback(_restore, before)
             _undo.enter_context(environment_restored(ONE_THREAD))
             os.environ.update(ONE_THREAD)
-        loaded.limit(limits=1)  # in every thread, because OpenMP keeps a limit for each
+        loaded.limit(limits=1)
         _users += 1
     try:
-        yield
+        yield loaded
     finally:
         with _lock:
             _users -= 1

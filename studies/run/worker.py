@@ -1,7 +1,9 @@
 """The part of a run that lives in Dask's own processes: on each worker, and on the scheduler."""
 
+import contextlib
 import pickle
 import threading
+import traceback
 import uuid
 import warnings
 from importlib.metadata import version
@@ -9,8 +11,9 @@ from importlib.metadata import version
 import cloudpickle
 from distributed import Scheduler, SchedulerPlugin, Worker, WorkerPlugin, get_worker
 
+from remlbench.estimators.faults import MachineFault
+from remlbench.estimators.plugins.processes import Abandoned, Leash
 from remlbench.model.errors import InputError, InputWarning
-from remlbench.model.processes import Abandoned, Leash
 from remlbench.studies.plan.planner import Plan
 from remlbench.studies.run.tasks import Done, Task, TaskRunner
 from remlbench.studies.run.threads import one_thread
@@ -35,10 +38,13 @@ class StudyPlugin(WorkerPlugin):
         self._idle: dict[int, TaskRunner] = {}
         self._leash = Leash()
         self._lock = threading.Lock()
+        self._limits = contextlib.ExitStack()
+        self._openmp = self._limits.enter_context(one_thread()).select(user_api="openmp")
 
     def teardown(self, worker: Worker) -> None:
-        self._leash.cut()
-        self._close_idle()
+        with self._limits:
+            self._leash.cut()
+            self._close_idle()
 
     def do(self, task: Task) -> Done | None:
         """None if the run, or this worker, came to an end meanwhile."""
@@ -48,7 +54,7 @@ class StudyPlugin(WorkerPlugin):
             task_runner = self._idle.pop(thread, None)
         task_runner = task_runner or self._task_runner()
         try:
-            with self._leash.held(), one_thread():
+            with self._leash.held(), self._openmp.limit(limits=1):
                 done = task_runner.do(task)
         except (Abandoned, Exception):
             if not self._leash.is_cut:
@@ -90,9 +96,17 @@ async def uninstall(name: str, dask_worker: Worker) -> None:
         await dask_worker.plugin_remove(name=name)
 
 
-def work(name: str, task: Task) -> Done | None:
+def work(name: str, task: Task) -> Done | Exception | None:
+    """An error comes back as its words alone: Dask hangs on one that the driver cannot unpickle."""
     plugin = get_worker().plugins.get(name)
-    return plugin.do(task) if isinstance(plugin, StudyPlugin) else None
+    try:
+        return plugin.do(task) if isinstance(plugin, StudyPlugin) else None
+    except MachineFault as fault:
+        return MachineFault(str(fault))
+    except InputError as error:
+        return InputError(str(error))
+    except Exception:
+        return RuntimeError(f"A worker met an error:\n{traceback.format_exc()}")
 
 
 def survey(dask_scheduler: Scheduler) -> dict[str, tuple[str, int, bool]]:

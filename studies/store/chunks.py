@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from remlbench.model.faults import worth_repeating
+from remlbench.estimators.faults import worth_repeating
 from remlbench.studies.fit_record import TEXTS, TRACE, FitRecord
 
 ARRAYS = ("numbers", "estimate", "se", "trace")

@@ -12,13 +12,13 @@ from small_herds import ANIMAL, problem_of, sibs
 from small_studies import LINGERER, alive, lingering, started, study, wait_for, with_tmpfs
 
 import remlbench
+from remlbench.estimators import faults
 from remlbench.estimators.driver import estimate
+from remlbench.estimators.faults import MachineFault
 from remlbench.estimators.likelihood import cholesky
 from remlbench.estimators.methods import pooled
 from remlbench.estimators.plugins import functions
 from remlbench.estimators.settings import Settings
-from remlbench.model import faults
-from remlbench.model.faults import MachineFault
 
 ANSWER = """echo '{"estimates": {"residual": 2}}'"""
 
@@ -76,6 +76,14 @@ def test_an_estimators_own_bug_is_its_failure(message, problem):
     fit = estimate(problem, Settings(method=OF_THE_ESTIMATOR[message]))
     assert fit.status == "failed"
     assert message in fit.message
+
+
+def test_a_fit_made_while_handling_a_fault_has_its_own_failures(problem):
+    try:
+        estimate(problem, Settings(method=OF_THE_MACHINE["ENOSPC"]))
+    except MachineFault:
+        again = estimate(problem, Settings(method=OF_THE_ESTIMATOR["FileNotFoundError"]))
+    assert again.status == "failed"
 
 
 def test_a_process_that_is_allowed_little_memory_is_not_the_estimators_fault(problem, monkeypatch):

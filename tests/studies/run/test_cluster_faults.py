@@ -54,7 +54,7 @@ class Cluster:
         before = len(self.client.nthreads())
         arguments = [*DASK, "worker", self.address, *LOOPBACK, "--nthreads", "1", "--no-nanny"]
         process = self._start([*arguments, *options], **more)
-        self.client.wait_for_workers(before + 1, PATIENCE)
+        wait_for(lambda: len(self.client.nthreads()) > before, PATIENCE)
         return process
 
     def run(self, table):
@@ -185,6 +185,18 @@ def test_tasks_that_kill_every_worker_are_finished_in_a_child(cluster):
     assert_same_fits(run(table, client=cluster.client), run(table, workers=1))
 
 
+RECURSING = """
+from remlbench.studies.plan.fitter import ReplicateFitter
+ReplicateFitter.outcome = lambda *arguments: ReplicateFitter.outcome(*arguments)
+"""
+
+
+def test_an_error_too_deep_to_be_pickled_still_reaches_the_driver(cluster):
+    cluster.worker("--preload", RECURSING)
+    assert cluster.run(study()).wait(PATIENCE) == 1
+    cluster.hears("RecursionError")
+
+
 def test_a_lost_scheduler_is_a_plain_error(cluster):
     process = cluster.run(study())
     cluster.hears("Waiting for workers to join")
@@ -195,12 +207,12 @@ def test_a_lost_scheduler_is_a_plain_error(cluster):
 
 SPY = """
 from remlbench.studies.plan.fitter import ReplicateFitter
-outcome = ReplicateFitter.outcome
+outcome = getattr(ReplicateFitter.outcome, "real", ReplicateFitter.outcome)  # Dask runs this twice
 def spying(*arguments):
     from threadpoolctl import threadpool_info
     record = outcome(*arguments)
     return record._replace(message=str({pool["num_threads"] for pool in threadpool_info()}))
-ReplicateFitter.outcome = spying
+spying.real, ReplicateFitter.outcome = outcome, spying
 """
 
 

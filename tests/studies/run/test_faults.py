@@ -12,8 +12,8 @@ import pytest
 from small_studies import assert_same_fits, started, study, with_tmpfs, write
 
 from remlbench.cli import main
+from remlbench.estimators.faults import MachineFault
 from remlbench.model.errors import InputWarning
-from remlbench.model.faults import MachineFault
 from remlbench.studies.plan.fitter import ReplicateFitter
 from remlbench.studies.plan.planner import make_plan
 from remlbench.studies.plan.study import load_study

@@ -6,11 +6,11 @@ import sys
 import pytest
 from small_studies import LINGERER, alive, lingering, started, wait_for
 
-from remlbench.model.processes import Abandoned, Family, Leash
+from remlbench.estimators.plugins.processes import Abandoned, Family, Leash
 
 PARENT = """
 import os, sys, time
-from remlbench.model.processes import Family
+from remlbench.estimators.plugins.processes import Family
 Family().start(["sh", "-c", *sys.argv[1:]])
 if not os.fork():  # as a pool of processes would
     time.sleep(600)

@@ -8,6 +8,7 @@ import dis
 import errno
 import os
 import re
+import sys
 import traceback
 from collections.abc import Iterator
 
@@ -58,9 +59,12 @@ def fault_in(words: str) -> MachineFault | None:
     return MachineFault(_line(found)) if found else None
 
 
-def fault_behind(error: BaseException) -> MachineFault | None:
-    """The fault of the machine that `error` is, or that led to it."""
-    for link in _chain(error):
+def fault_behind(error: BaseException, earlier: BaseException | None = None) -> MachineFault | None:
+    """The fault of the machine that `error` is, or that led to it.
+
+    `earlier` is what our caller was handling when the work began, which led to nothing in it.
+    """
+    for link in _chain(error, earlier):
         if isinstance(link, MachineFault):
             return link
         words = "".join(traceback.format_exception_only(link)).strip()
@@ -79,12 +83,13 @@ def fault_behind(error: BaseException) -> MachineFault | None:
 @contextlib.contextmanager
 def recognised() -> Iterator[None]:
     """Let any fault of the machine leave the block as a MachineFault."""
+    earlier = sys.exception()
     try:
         yield
     except MachineFault:
         raise
     except Exception as error:
-        if fault := fault_behind(error):
+        if fault := fault_behind(error, earlier):
             raise fault from error
         raise
 
@@ -136,8 +141,8 @@ def _is_declared(error: MemoryError) -> bool:
     return code[:1] == bytes([dis.opmap["RAISE_VARARGS"]])
 
 
-def _chain(error: BaseException | None) -> Iterator[BaseException]:
-    seen = set()
+def _chain(error: BaseException | None, earlier: BaseException | None) -> Iterator[BaseException]:
+    seen = {id(earlier)}
     while error is not None and id(error) not in seen:
         seen.add(id(error))
         yield error
