@@ -3,7 +3,7 @@
 import functools
 from typing import Any
 
-from remlbench.model import display
+from remlbench.model.runtime import display
 
 
 def _fit(fit: Any) -> str:
