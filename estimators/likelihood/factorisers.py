@@ -122,7 +122,9 @@ class SuperLU:
         whole = (lower + sparse.tril(lower, -1).T).tocsc()
         try:
             self._lu = splu(whole, permc_spec="NATURAL", **_SYMMETRIC)
-        except RuntimeError:
+        except RuntimeError as error:
+            if "malloc" in str(error).lower():  # which says nothing about the matrix
+                raise MemoryError(str(error)) from None
             return np.nan
         self._pivots = self._lu.U.diagonal()
         if (self._lu.perm_r != np.arange(len(self._pivots))).any() or not self._pivots.min() > 0:

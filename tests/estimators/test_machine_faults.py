@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import psutil
 import pytest
+from scipy import sparse
 from small_herds import ANIMAL, problem_of, sibs
 from small_studies import LINGERER, alive, lingering, started, study, wait_for, with_tmpfs
 
@@ -15,7 +16,7 @@ import remlbench
 from remlbench.estimators import faults
 from remlbench.estimators.driver import estimate
 from remlbench.estimators.faults import MachineFault
-from remlbench.estimators.likelihood import cholesky
+from remlbench.estimators.likelihood import cholesky, factorisers
 from remlbench.estimators.methods import pooled
 from remlbench.estimators.plugins import functions
 from remlbench.estimators.settings import Settings
@@ -93,6 +94,16 @@ def test_a_process_that_is_allowed_little_memory_is_not_the_estimators_fault(pro
     monkeypatch.setattr(faults, "_has_room", lambda: False)
     with pytest.raises(MachineFault):
         estimate(problem, Settings(method=OF_THE_ESTIMATOR["MemoryError"]))
+
+
+def test_superlu_without_memory_does_not_call_the_matrix_singular(monkeypatch):
+    def splu(*_, **__):
+        raise RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc()")
+
+    monkeypatch.setattr("scipy.sparse.linalg.splu", splu)
+    matrix = sparse.identity(2, format="csc")
+    with pytest.raises(MemoryError):
+        factorisers.SuperLU(matrix, 1).factorise(matrix)
 
 
 def test_a_fault_in_one_pair_is_not_the_failure_of_pooling(monkeypatch):
