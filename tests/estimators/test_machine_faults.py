@@ -168,6 +168,7 @@ def test_a_program_that_is_silenced_by_a_full_disk_has_not_failed(tmp_path):
     assert "MachineFault: sh cannot write" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_program_does_not_outlive_a_killed_fit(tmp_path):
     with (
         started([sys.executable, "-c", IN_A_PROCESS, LINGERER, tmp_path / "pids"]) as process,

@@ -68,6 +68,7 @@ def test_a_full_disk_stops_the_run_with_a_message_and_a_rerun_makes_the_fits(tmp
     assert_same_fits(run(path, out, workers=1), run(path, workers=1))
 
 
+@pytest.mark.slow
 def test_in_a_child_a_kill_is_got_round_and_a_lasting_fault_stops_the_run(tmp_path):
     path = scripted(tmp_path, "kill ok full full", time_limit=600)
     with pytest.raises(MachineFault, match="No space left"):
@@ -101,6 +102,7 @@ def test_variances_that_met_a_fault_are_made_by_the_rerun(tmp_path, monkeypatch)
     assert np.isfinite(run(table, tmp_path, workers=1)["asymptotic_variance"]).all()
 
 
+@pytest.mark.slow
 def test_variances_that_do_not_exist_are_not_tried_again(tmp_path, monkeypatch):
     monkeypatch.setattr(ReplicateFitter, "asymptotic_variances", failing(ValueError()))
     first = run(study(replicates=1), tmp_path, workers=1)
@@ -108,6 +110,7 @@ def test_variances_that_do_not_exist_are_not_tried_again(tmp_path, monkeypatch):
     assert run(study(replicates=1), tmp_path, workers=1).identical(first)
 
 
+@pytest.mark.slow
 def test_variances_whose_workers_kept_dying_are_made_in_a_child():
     plan = make_plan(load_study(study()))
     (setup,) = plan.groups
@@ -135,6 +138,7 @@ def test_what_the_first_release_stored_of_a_fault_is_made_again(tmp_path, capsys
     np.testing.assert_array_equal(resumed["seconds"].values[kept], before["seconds"].values[kept])
 
 
+@pytest.mark.slow
 def test_traces_stay_with_their_fits_when_a_fault_is_cut_out(tmp_path, monkeypatch):
     table = study(estimators={"ai": {}}, traces=True)
     outcome = ReplicateFitter.outcome

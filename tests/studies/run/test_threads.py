@@ -35,7 +35,11 @@ print(threads(), environment == os.environ)
 
 @pytest.mark.skipif(cores() < 2, reason="with one core, a BLAS has one thread anyway")
 @pytest.mark.parametrize(
-    "call", ["remlbench.run(table, workers=1)", "remlbench.replay(table, estimator='late')"]
+    "call",
+    [
+        pytest.param("remlbench.run(table, workers=1)", marks=pytest.mark.slow),
+        "remlbench.replay(table, estimator='late')",
+    ],
 )
 def test_a_blas_that_loads_during_a_fit_has_one_thread_and_then_the_callers(call):
     environment = {k: v for k, v in os.environ.items() if k not in ONE_THREAD}

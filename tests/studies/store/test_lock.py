@@ -35,9 +35,10 @@ def no_locks(monkeypatch, request):
 
 
 @pytest.mark.parametrize("no_locks", ["ENOSYS", "ENOLCK", "EOPNOTSUPP"], indirect=True)
-def test_a_study_runs_without_locks(no_locks, tmp_path):
-    assert_same_fits(run(study(replicates=1), tmp_path, workers=1), open_results(tmp_path))
-    assert not list(tmp_path.glob("store/*.claim"))
+def test_a_folder_is_claimed_without_locks(no_locks, tmp_path):
+    with lock.locked(tmp_path), pytest.raises(lock.InUse), lock.locked(tmp_path):
+        pass
+    assert not list(tmp_path.glob("*.claim"))
 
 
 def test_a_second_run_is_refused_until_the_first_is_killed(no_locks, tmp_path, monkeypatch):

@@ -93,6 +93,7 @@ def test_report_refuses_a_run_with_no_fit(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("released", [False, True])
+@pytest.mark.slow
 def test_a_finished_run_that_was_being_extended_shows_the_new_fits_too(released, tmp_path):
     table = study(grid={"seed": [1, 2]}, replicates=2)
     finished = run(table, tmp_path, workers=1)
@@ -112,6 +113,7 @@ def test_a_store_of_the_first_release_gets_its_true_values_and_its_grid():
     assert_part_of(open_results(RELEASED / "simulated/out", partial=True), whole)
 
 
+@pytest.mark.slow
 def test_a_grid_that_includes_a_default_is_rebuilt(tmp_path):
     stopped(GRID, tmp_path, 1)
     without_outline(tmp_path)
@@ -130,6 +132,7 @@ def test_a_store_of_the_first_release_on_data_gets_its_true_values(
     assert_part_of(open_results(tmp_path / "out", partial=True), whole)
 
 
+@pytest.mark.slow
 def test_true_values_that_depend_on_lost_data_are_said_to_be_missing(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     table = on_files(tmp_path) | {"replicates": 1}
