@@ -37,10 +37,11 @@ print(threads(), environment == os.environ)
 @pytest.mark.parametrize(
     "call",
     [
-        pytest.param("remlbench.run(table, workers=1)", marks=pytest.mark.slow),
+        "remlbench.run(table, workers=1)",
         "remlbench.replay(table, estimator='late')",
     ],
 )
+@pytest.mark.slow
 def test_a_blas_that_loads_during_a_fit_has_one_thread_and_then_the_callers(call):
     environment = {k: v for k, v in os.environ.items() if k not in ONE_THREAD}
     table = study(replicates=1, reference_fit=False)

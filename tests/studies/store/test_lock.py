@@ -41,6 +41,7 @@ def test_a_folder_is_claimed_without_locks(no_locks, tmp_path):
     assert not list(tmp_path.glob("*.claim"))
 
 
+@pytest.mark.slow
 def test_a_second_run_is_refused_until_the_first_is_killed(no_locks, tmp_path, monkeypatch):
     monkeypatch.setattr(lock, "WATCH_SECONDS", None)  # on one machine there is no need to watch
     run(study(replicates=1), tmp_path, workers=1)
@@ -67,6 +68,7 @@ def test_a_run_on_another_machine_is_known_by_its_beat(no_locks, tmp_path, monke
         assert not claim.exists()
 
 
+@pytest.mark.slow
 def test_results_open_while_hdf5_could_not_lock_them(tmp_path):
     results = run(study(replicates=1), tmp_path, workers=1)
     with (tmp_path / "results.nc").open("rb") as file:
