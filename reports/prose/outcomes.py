@@ -58,7 +58,8 @@ def warnings_of(study: Results) -> list[str]:
     if not study.attempted.all():
         found.append(
             f"These results are partial: the run has made {study.attempted.sum():,} of its "
-            f"{count(study.attempted.size, 'fit')}. The same command resumes it."
+            f"{count(study.attempted.size, 'fit')}. The same command resumes it. "
+            f"{study.dataset.attrs.get('unknown', '')}".strip()
         )
     alike: dict[tuple[str, str], list[str]] = {}
     for e in np.flatnonzero(study.unidentified.any((1, 2))):
