@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 
 from remlbench.model.errors import InputError
 from remlbench.model.jet import Array
@@ -22,7 +21,7 @@ class Observations:
         for index, trait in enumerate(self.traits):
             if not (self.trait == index).any():
                 raise InputError(f"the trait '{trait}' has no records")
-        self.subject: Array = pd.factorize(frame[records.subject].array[self.row])[0]
+        self.subject: Array = frame[records.subject].array[self.row].factorize()[0]
         self.time: Array | None = None
         self.times, self.occasion = np.zeros(0), np.zeros(self.n, dtype=int)
         if records.time is not None:

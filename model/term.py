@@ -83,7 +83,7 @@ class BoundTerm:
         else:
             columns = [self._column(name) for name in self.columns]
             if self.slots == 1:
-                codes, labels = pd.factorize(columns[0].array[observations.row])
+                codes, labels = columns[0].array[observations.row].factorize()
             else:
                 stacked = [column.to_numpy(dtype=object)[observations.row] for column in columns]
                 codes, labels = pd.factorize(np.concatenate(stacked))

@@ -138,7 +138,12 @@ class PanelGrid:
         if names:
             keys = [Line2D([], [], **key) if isinstance(key, dict) else key for _, key in legend]
             columns = math.ceil(len(names) / lines)
-            self.figure.legend(keys, names, loc="upper center", ncols=columns, columnspacing=1.4)
+            # Matplotlib before 3.10 drops an entry that is given a name with a leading underscore.
+            box = self.figure.legend(
+                keys, [" "] * len(names), loc="upper center", ncols=columns, columnspacing=1.4
+            )
+            for text, name in zip(box.get_texts(), names, strict=True):
+                text.set_text(name)
 
     def panel(self, row: int, column: int, title: str = "") -> Axes:
         axes = self.figure.add_subplot(self._grid[row, column])

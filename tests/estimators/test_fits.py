@@ -8,6 +8,7 @@ import pytest
 from fitting import FOUND, HERD, refit, simulated, under
 from populations import animal_model, half_sibs, relationships
 from random_models import random_problem, variance_matrix
+from scipy.integrate import trapezoid
 from scipy.optimize import minimize
 
 import remlbench
@@ -217,7 +218,7 @@ def test_regression_bases_that_span_the_same_functions_agree():
     fits = [refit(under(problem, random={"own": {"basis": b, "order": 3}})) for b in bases]
     grid = np.linspace(100, 700, 2001)
     values, functions = fits[0].eigen("own", grid)
-    np.testing.assert_allclose(np.trapezoid(functions**2, dx=1e-3, axis=0), 1, rtol=1e-4)
+    np.testing.assert_allclose(trapezoid(functions**2, dx=1e-3, axis=0), 1, rtol=1e-4)
     for fit in fits:
         np.testing.assert_allclose(fit.eigen("own", grid)[1], functions, atol=1e-3)
         assert fit.estimates["own.K.eigenvalue[1]"] == pytest.approx(values[1], rel=1e-4)
