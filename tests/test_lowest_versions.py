@@ -17,6 +17,8 @@ from packaging.utils import canonicalize_name
 from packaging.version import Version
 from test_installation import FOLDERS, LOCK, ROOT, call, has_cholmod
 
+from remlbench import open_results
+
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 REQUIRED = PROJECT["dependencies"]
 CHOLMOD = PROJECT["optional-dependencies"]["cholmod"]
@@ -110,3 +112,16 @@ class TestAtTheLowestVersions:
             for name in tables:
                 found, wanted = pd.read_csv(old / name), pd.read_csv(new / name)
                 pd.testing.assert_frame_equal(found, wanted, rtol=1e-10, atol=1e-10, obj=study)
+
+
+@pytest.mark.slow
+def test_an_older_xarray_writes_results_beside_the_locked_pandas(tmp_path):
+    version = "2025.7.1"  # unlike the lowest version, it keeps pandas 3's strings as they are
+    pip = (sys.executable, "-m", "pip", "install", "--no-deps", "--target", "old")
+    call(*pip, f"xarray=={version}", cwd=tmp_path)
+    python = ("env", f"PYTHONPATH={tmp_path / 'old'}", sys.executable)
+    found = call(*python, "-c", "import xarray; print(xarray.__version__)", cwd=tmp_path)
+    assert found.strip() == version
+    run = ("-m", "remlbench", "run", "demo", "--replicates", "2", "--workers", "1", "--out", "out")
+    call(*python, *run, cwd=tmp_path)
+    assert "converged" in open_results(tmp_path / "out")["status"].values

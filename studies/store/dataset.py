@@ -85,6 +85,13 @@ def assemble(plan: Plan, chunks: list[Chunk], variances: dict[str, dict[str, flo
 def to_netcdf(dataset: xr.Dataset) -> memoryview:
     """Text goes in as compressed characters: as HDF5 strings, a million take far more room."""
     encoding = {name: {"dtype": "S1", "zlib": True, "complevel": 1} for name in TEXTS}
+    # Older versions of xarray cannot write the string indexes that pandas 3 makes.
+    labels = {
+        name: (name, np.array(index.tolist(), str))
+        for name, index in dataset.indexes.items()
+        if index.dtype.kind == "O"
+    }
+    dataset = dataset.assign_coords(xr.Coordinates(labels, indexes={}))[list(dataset.variables)]
     # Dataset.to_netcdf can write this format to memory only in recent versions of xarray.
     buffer = io.BytesIO()
     with h5netcdf.File(buffer, "w") as file:
