@@ -24,7 +24,7 @@ demo: $(READY)  ## Run a small study with five estimators, into out/demo
 test: $(READY)  ## Run the tests; ARGS go to pytest
 	$(PYTEST) $(ARGS)
 
-test-slow: $(READY)  ## Run the long statistical and installation checks
+test-slow: $(READY)  ## Run the checks of clusters, installation and long simulations
 	$(PYTEST) -m slow $(ARGS)
 
 lint: $(READY)  ## Check style, formatting, types and layers

@@ -8,6 +8,7 @@ import pytest
 from fitting import FOUND, HERD, refit, simulated, under
 from populations import animal_model, half_sibs, relationships
 from random_models import random_problem, variance_matrix
+from scipy.integrate import trapezoid
 from scipy.optimize import minimize
 
 import remlbench
@@ -217,7 +218,7 @@ def test_regression_bases_that_span_the_same_functions_agree():
     fits = [refit(under(problem, random={"own": {"basis": b, "order": 3}})) for b in bases]
     grid = np.linspace(100, 700, 2001)
     values, functions = fits[0].eigen("own", grid)
-    np.testing.assert_allclose(np.trapezoid(functions**2, dx=1e-3, axis=0), 1, rtol=1e-4)
+    np.testing.assert_allclose(trapezoid(functions**2, dx=1e-3, axis=0), 1, rtol=1e-4)
     for fit in fits:
         np.testing.assert_allclose(fit.eigen("own", grid)[1], functions, atol=1e-3)
         assert fit.estimates["own.K.eigenvalue[1]"] == pytest.approx(values[1], rel=1e-4)
@@ -267,14 +268,15 @@ def test_the_order_of_the_by_columns_does_not_change_the_phenotypic_variance():
 
 
 @pytest.mark.parametrize(
-    ("column", "has_h2"), [("SireID", False), ("dam_no", False), ("line", True)]
+    ("column", "multiple"), [("SireID", 4), ("dam_no", None), ("FID", None), ("line", 1)]
 )
-def test_a_parents_share_of_the_variance_is_not_called_a_heritability(column, has_h2):
-    records = pd.DataFrame({column: np.arange(60) // 6, "y": np.cos(np.arange(60.0) ** 1.5)})
+def test_a_parents_share_of_the_variance_is_not_called_a_heritability(column, multiple):
+    family = np.arange(60) // 6
+    records = pd.DataFrame({column: family, "y": np.cos(np.arange(60.0) ** 1.5) + family / 10})
     model = {"random": {"genetic": {"by": column}}}
-    assert (
-        "h2" in remlbench.fit({"data": {"records": records}, "model": model}).estimates
-    ) == has_h2
+    found = remlbench.fit({"data": {"records": records}, "model": model}).estimates
+    share = found["genetic"] / found["phenotypic"]
+    assert share > 0.01 and found.get("h2") == (multiple and pytest.approx(multiple * share))
 
 
 def test_a_negative_autocorrelation_is_reported_between_whole_lags():

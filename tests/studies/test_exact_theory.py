@@ -14,6 +14,7 @@ def near(summary, measure, exact):
     return abs(summary[measure] - exact) < 4 * summary[f"{measure}_mcse"]
 
 
+@pytest.mark.slow
 def test_one_trait_matches_chi_square_and_f_theory(shared):
     results = remlbench.run(shared / "studies" / "one-trait.toml", workers=1)
     summary = remlbench.summarise(results).sel(parameter="genetic")
@@ -34,7 +35,9 @@ def test_one_trait_matches_chi_square_and_f_theory(shared):
         assert summary["convergence_rate"].sel(scenario=scenario, estimator="auto") == 1
 
 
-@pytest.mark.parametrize("replicates", [10, pytest.param(None, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "replicates", [10, pytest.param(None, marks=[pytest.mark.slow, pytest.mark.long])]
+)
 def test_five_traits_runs_and_auto_finds_every_maximum(shared, replicates):
     results = remlbench.run(
         shared / "studies" / "five-traits.toml", replicates=replicates, workers=1
@@ -49,6 +52,7 @@ def test_five_traits_runs_and_auto_finds_every_maximum(shared, replicates):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     "design",
     [

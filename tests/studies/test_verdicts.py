@@ -200,6 +200,7 @@ def test_the_shared_studies_with_gaps_fail_for_that_reason_alone(shared, name, o
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("replicates", [20, 25, 40])
 def test_the_correct_variogram_raises_no_false_alarm(shared, replicates):
     loaded = remlbench.load_study(shared / "verdicts/false-alarm.toml", replicates=replicates)

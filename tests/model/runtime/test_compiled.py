@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 from remlbench.model.runtime.compiled import kernel
 
@@ -19,6 +21,7 @@ print(quadruple(3))
 """
 
 
+@pytest.mark.slow
 def test_one_of_two_workers_compiles_even_when_nothing_but_tmp_is_writable(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     (tmp_path / "tmp").mkdir()
@@ -73,6 +76,7 @@ def test_a_stale_or_damaged_cache_mends_itself(tmp_path):
     assert twice_of_one(tmp_path) == (9, False)
 
 
+@pytest.mark.slow
 def test_a_cache_that_cannot_be_saved_neither_fails_nor_serves_older_code(tmp_path):
     kernels_in_two_files(tmp_path, 2)
     assert twice_of_one(tmp_path) == (4, True)

@@ -27,6 +27,7 @@ def pictures(page):
 
 
 @pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
+@pytest.mark.slow
 def test_a_browser_finds_no_error_no_request_and_no_broken_picture(
     process_run, growth_fits, awkward, tmp_path
 ):

@@ -89,6 +89,7 @@ def test_an_optimiser_stopped_early_is_caught():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(20))
 def test_the_correct_estimator_passes_whatever_the_seed(seed):
     for study in (FEW_SIRES, INBRED_LINES, TWO_OPTIMISERS):

@@ -239,6 +239,7 @@ def test_anything_but_results_is_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_million_fits_need_less_memory_than_their_estimates():
     draws = np.random.default_rng(6).normal(1, 0.1, (1, 2, 500_000, 30))
     data = results(draws, {f"p{i}": 1 for i in range(30)}, se=0.1)

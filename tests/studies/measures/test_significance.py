@@ -103,6 +103,7 @@ def test_false_alarms_are_as_rare_as_promised_with_twenty_replicates(name):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("studies", "n"), [(200_000, 20), (100_000, 50), (40_000, 200)])
 @pytest.mark.parametrize("name", DISTRIBUTIONS)
 def test_false_alarms_are_as_rare_as_promised(name, studies, n):

@@ -4,6 +4,7 @@ import signal
 import subprocess
 
 import numpy as np
+import pytest
 from small_studies import command, study, write
 
 from remlbench.studies.run import isolation
@@ -40,6 +41,7 @@ def fits(dataset, name):
     return dataset[name].sel(scenario=0, estimator="plug").values.tolist()
 
 
+@pytest.mark.slow
 def test_crashes_and_hangs_on_a_cluster(tmp_path):
     path = nasty(tmp_path, {"segfault": 1, "exit": 2, "hang": 4}, time_limit=1)
     dataset = run(path, workers=2)
@@ -54,6 +56,7 @@ def test_crashes_and_hangs_on_a_cluster(tmp_path):
     np.testing.assert_array_equal(dataset["estimate"].sel(estimator="auto"), undisturbed)
 
 
+@pytest.mark.slow
 def test_with_one_worker_a_crash_ends_the_run_and_the_next_gets_past_it(tmp_path, monkeypatch):
     path, out = nasty(tmp_path, {"segfault": 3, "hang": 5}), tmp_path / "out"
     first = subprocess.run(command("run", path, "-o", out, "--workers", 1), capture_output=True)

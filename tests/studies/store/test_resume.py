@@ -149,6 +149,7 @@ def test_a_damaged_chunk_is_made_again(tmp_path):
 @pytest.mark.parametrize(
     ("how", "workers"), [(signal.SIGKILL, 2), (signal.SIGINT, 2), (signal.SIGINT, 1)]
 )
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_estimates(how, workers, tmp_path):
     path = write(tmp_path, study(estimators={"plug": PLUG, "ai": {}}, replicates=60), HELD)
     out = tmp_path / "out"
@@ -186,6 +187,7 @@ def test_ctrl_c_while_the_cluster_starts_is_neither_lost_nor_noisy(tmp_path):
     assert "Traceback" not in errors
 
 
+@pytest.mark.slow
 def test_a_full_disk_loses_nothing(tmp_path):
     path = write(tmp_path, study(estimators={"plug": PLUG}, replicates=300), PLUGIN)
     disk, out = tmp_path / "disk", tmp_path / "out"

@@ -27,6 +27,7 @@ def test_auto_finds_the_maximum_and_its_rank(engine, wrong):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("engine", "wrong"), RUNS)
 def test_auto_all_but_never_misses(engine, wrong):
     reached, ranked, iterations = outcomes(engine, wrong, range(2000))
