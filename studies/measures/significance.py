@@ -33,7 +33,7 @@ def p_of_mean(x: np.ndarray, target: Target = 0.0) -> np.ndarray:
     centre, sd, skewness, _, n = _moments(x)
     t = (centre - target) / sd * np.sqrt(n)
     seen = -np.sign(t) * skewness
-    towards = np.minimum(seen + (2 + np.abs(seen)) * np.sqrt(6 / n), np.maximum(2, 1.6 * seen))
+    towards = np.minimum(seen + (2 + np.abs(seen)) * np.sqrt(6 / n), np.maximum(2, 2 * seen))
     return _unless_constant(_student(t, towards, n), centre, sd, target, n)
 
 
@@ -46,6 +46,8 @@ def p_of_positive_mean(x: np.ndarray, target: Target) -> np.ndarray:
     # The logarithm takes up 3/2 of the coefficient of variation from the skewness.
     towards = -np.sign(t) * (skewness - 1.5 * variation)
     towards += (3 + 4 * np.abs(skewness)) * np.sqrt(6 / n)
+    # Losses of estimates that pile up on a boundary are nearly constant but for the tail.
+    towards = np.where(t < 0, np.maximum(towards, 5), towards)
     return _unless_constant(_student(t, towards, n), centre, sd, target, n)
 
 
