@@ -2,12 +2,14 @@
 
 import dataclasses
 import math
+import sys
 import traceback
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from remlbench.estimators import faults
 from remlbench.estimators.fit import Fit
 from remlbench.estimators.inference.edges import edges_at
 from remlbench.estimators.inference.standard_errors import describe
@@ -26,9 +28,25 @@ def attempt(
 ) -> Fit:
     """`ready` does the set-up, and returns the call that is timed.
 
-    Whatever goes wrong becomes the fit's status, except that `strict` lets InputError out.
+    Whatever goes wrong becomes the fit's status, except that a fault of the machine is raised as
+    a MachineFault, and that `strict` lets InputError out. A fit whose program was killed is tried
+    again.
     """
-    began = None
+    for _ in range(faults.TRIES):
+        fit = _attempt_once(problem, ready, label, strict)
+        if fit.status != "failed":
+            break
+        if fault := faults.fault_in(fit.message):
+            raise fault
+        if not faults.was_killed(fit.message):
+            break
+    return fit
+
+
+def _attempt_once(
+    problem: Problem, ready: Callable[[], Callable[[], Any]], label: str, strict: bool
+) -> Fit:
+    began, earlier = None, sys.exception()
     try:
         call = ready()
         began = clock.now()
@@ -41,6 +59,8 @@ def attempt(
     except (Exception, SystemExit) as error:
         if strict and isinstance(error, InputError):
             raise
+        if fault := faults.fault_behind(error, earlier):
+            raise fault from (None if fault is error else error)
         message = "".join(traceback.format_exception_only(error)).strip()
         message = str(error) if isinstance(error, InputError) else message
         seconds = math.nan if began is None else clock.now() - began

@@ -70,7 +70,7 @@ def assemble(plan: Plan, chunks: list[Chunk], variances: dict[str, dict[str, flo
         "scenario": np.arange(shape[0]),
         "estimator": np.array([estimator.label for estimator in scenarios[0].estimators]),
         "replicate": np.arange(shape[2]),
-        "parameter": np.array(parameters),
+        "parameter": np.array(parameters, str),
         "scenario_name": ("scenario", np.array([scenario.name for scenario in scenarios])),
         **grid,
     }
@@ -90,6 +90,13 @@ def to_netcdf(dataset: xr.Dataset) -> memoryview:
     """Text goes in as compressed characters: as HDF5 strings, a million take far more room."""
     encoding = {name: {"dtype": "S1", "zlib": True, "complevel": 1} for name in TEXTS}
     encoding["unidentified"] = {"zlib": True, "complevel": 1}
+    # Older versions of xarray cannot write the string indexes that pandas 3 makes.
+    labels = {
+        name: (name, np.array(index.tolist(), str))
+        for name, index in dataset.indexes.items()
+        if index.dtype.kind == "O"
+    }
+    dataset = dataset.assign_coords(xr.Coordinates(labels, indexes={}))[list(dataset.variables)]
     # Dataset.to_netcdf can write this format to memory only in recent versions of xarray.
     buffer = io.BytesIO()
     with h5netcdf.File(buffer, "w") as file:
@@ -169,7 +176,8 @@ def _estimators(plan: Plan) -> dict[str, Any]:
 
 
 def _traces(placed: list[Any], shape: tuple[int, int, int]) -> dict[str, Any]:
-    steps = 1 + max(int(columns.arrays["trace"][:, 1].max(initial=0)) for _, columns in placed)
+    lasts = (int(columns.arrays["trace"][:, 1].max(initial=0)) for _, columns in placed)
+    steps = 1 + max(lasts, default=0)
     traces = np.full((len(TRACE), *shape, steps), np.nan)
     for (s, e, rows), columns in placed:
         table = columns.arrays["trace"]

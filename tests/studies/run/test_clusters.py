@@ -106,7 +106,8 @@ def test_no_more_than_two_tasks_a_thread_are_ever_outstanding(client, monkeypatc
     assert np.cumsum(steps).max() == 4
 
 
-@pytest.mark.parametrize("where", ["cluster", pytest.param("local", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("where", ["cluster", "local"])
+@pytest.mark.slow
 def test_a_killed_worker_costs_no_fit(where, client, tmp_path):
     mark = str(tmp_path / "killed")
 
@@ -145,6 +146,7 @@ print(*(int(estimates.sel(parameter=name).max()) for name in ("listening", "expo
 """
 
 
+@pytest.mark.slow
 def test_a_script_with_no_main_guard_runs_once_on_a_cluster_that_only_this_machine_sees(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     arguments = [sys.executable, tmp_path / "script.py", json.dumps(study(replicates=2))]
@@ -161,7 +163,8 @@ def test_an_absent_scheduler_is_a_plain_error():
             run(study(), client=f"tcp://127.0.0.1:{unheard.getsockname()[1]}")
 
 
-@pytest.mark.parametrize("replicates", [2, pytest.param(None, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("replicates", [2, pytest.param(None, marks=pytest.mark.long)])
+@pytest.mark.slow
 def test_holstein_study_gives_the_same_estimates_on_one_and_two_workers(replicates, shared):
     path = shared / "studies/holstein.toml"
     one, two = (run(path, workers=n, replicates=replicates) for n in (1, 2))

@@ -214,6 +214,7 @@ def test_character_process_study_has_ai_and_nr_agree_wherever_both_converge(shar
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_character_process_study_at_its_own_size(shared):
     check_character_process(shared, replicates=None)
 

@@ -141,6 +141,7 @@ def test_the_quadratic_programme_agrees_with_a_general_optimiser(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_other_starts_seldom_beat_auto_on_random_models():
     """Small samples of over-parameterised models, where local maxima are commonest."""
     gaps, statuses = [], []
