@@ -20,8 +20,14 @@ WITH_PAGES = sorted(set(shipped()) - {"demo"})
 
 
 def tiny(name, full=False):
-    """One replicate of every scenario and estimator, with one iteration on a small herd."""
-    study = remlbench.load_study(name, replicates=1, full=full).table()
+    """One replicate of every scenario and estimator, with one iteration on a small herd.
+
+    With `full`, the estimators and the expectations are those of the full study.
+    """
+    study = remlbench.load_study(name, replicates=1).table()
+    if full:
+        whole = remlbench.load_study(name, full=True)
+        study |= {"estimators": whole.estimators, "expect": whole.expect}
     for table in [study, *study.get("scenarios", [])]:
         pedigree = table.get("design", {}).get("pedigree", {})
         if pedigree.get("kind") == "random-mating":
@@ -36,6 +42,8 @@ def test_every_estimator_returns_estimates_in_every_scenario(name):
     study = tiny(name)
     if name == "safeguards":  # the tests of the estimators cover the other scales and steps
         study["estimators"] = {"ai": study["estimators"]["ai covariance halving"]}
+    if name == "meyer-2001-choice":  # meyer-2001 fits the same kinds of model
+        study |= {"grid": {}, "scenarios": study["scenarios"][-1:]}
     results = remlbench.run(study, workers=1)
     broken = results["status"].isin(["failed", "unsupported"])
     assert not broken.any(), set(results["message"].values[broken.values])
