@@ -55,6 +55,8 @@ def local_cluster(workers: int) -> Iterator[Client]:
                 processes=True,
                 host=LOOPBACK,
                 dashboard_address=f"{LOOPBACK}:0",
+                # Unless told, older versions of Dask open each worker's web page to the network.
+                worker_dashboard_address=f"{LOOPBACK}:0",
                 scheduler_kwargs={"dashboard": find_spec("bokeh") is not None},
                 memory_limit=0,  # Dask would pause a worker for memory that it can never free
                 local_directory=scratch,
