@@ -89,6 +89,7 @@ def lowest(tmp_path_factory):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.skipif(sys.version_info >= (3, 13), reason="the lowest versions predate Python 3.13")
 class TestAtTheLowestVersions:
     def test_the_quick_tests_pass(self, lowest, tmp_path):

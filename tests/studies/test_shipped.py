@@ -104,12 +104,14 @@ def test_every_page_has_its_conclusions_as_expectations(name):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", WITH_PAGES)
 def test_the_conclusions_of_a_page_hold_at_the_size_that_it_reports(name):
     assert remlbench.check(remlbench.load_study(name, full=True)).outcomes
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "scenario", "source", "its_scenario"),
     [
@@ -129,6 +131,7 @@ def test_a_companion_study_has_the_same_design_and_truth(name, scenario, source,
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_pages_are_redrawn_from_stored_results(tmp_path):
     for name in WITH_PAGES:
         remlbench.run(tiny(name, full=True) | {"replicates": 2}, tmp_path / name, workers=1)
