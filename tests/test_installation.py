@@ -71,6 +71,7 @@ def test_every_module_and_data_file_reaches_the_wheel_without_symlinks(tmp_path)
     assert packaged(build(source, "wheel")) == expected
 
 
+@pytest.mark.slow
 def test_a_wheel_built_from_the_source_archive_is_as_complete(tmp_path):
     source = checkout(tmp_path / "source", symlinks=True)
     expected = source_files(source)

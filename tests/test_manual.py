@@ -73,11 +73,13 @@ def empty_folder(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", [*sys.path])
 
 
+@pytest.mark.slow
 def test_the_readme_leads_to_a_report(empty_folder, capsys):
     follow(ROOT / "README.md", capsys)
     assert "variogram" in Path("out/sires/report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_and_prints_what_it_quotes(empty_folder, capsys):
     follow(ROOT / "docs" / "tutorial.md", capsys)
     made = ["families/report.html", "trends.png", "herd.html", "means/report.html"]
@@ -90,14 +92,17 @@ def no_report(monkeypatch):
     monkeypatch.setattr("remlbench.reports.study_report", Mock())
 
 
+@pytest.mark.slow
 def test_the_guide_to_ones_own_pedigree_prints_what_it_quotes(empty_folder, no_report, capsys):
     follow(GUIDES / "own-pedigree.md", capsys)
 
 
+@pytest.mark.slow
 def test_the_guide_to_an_ignored_effect_prints_what_it_quotes(empty_folder, no_report, capsys):
     follow(GUIDES / "ignored-effect.md", capsys)
 
 
+@pytest.mark.slow
 def test_the_guide_to_reading_results_in_r_prints_what_it_quotes(empty_folder, no_report, capsys):
     if not shutil.which("Rscript") or in_r("library(ncdf4)").returncode:
         pytest.skip("R with the package ncdf4 is not installed")

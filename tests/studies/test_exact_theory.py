@@ -38,6 +38,7 @@ def test_one_trait_matches_chi_square_and_f_theory(shared):
 @pytest.mark.parametrize(
     "replicates", [10, pytest.param(None, marks=[pytest.mark.slow, pytest.mark.long])]
 )
+@pytest.mark.slow
 def test_five_traits_runs_and_auto_finds_every_maximum(shared, replicates):
     results = remlbench.run(
         shared / "studies" / "five-traits.toml", replicates=replicates, workers=1

@@ -38,6 +38,7 @@ def tiny(name, full=False):
 
 
 @pytest.mark.parametrize("name", shipped())
+@pytest.mark.slow
 def test_every_estimator_returns_estimates_in_every_scenario(name):
     study = tiny(name)
     if name == "safeguards":  # the tests of the estimators cover the other scales and steps
@@ -93,6 +94,7 @@ def test_meyer_kirkpatrick_2005_has_the_published_size_and_eigenvalues(name):
     assert eigenvalues == pytest.approx(published, abs=5e-4)
 
 
+@pytest.mark.slow
 def test_exact_theory_meets_its_expectations():
     assert remlbench.check("exact-theory", replicates=200, workers=1).outcomes
 

@@ -56,6 +56,7 @@ def test_lme4_finds_our_estimates_and_our_likelihood(problem, lme4):
     assert [theirs.claimed_loglik, theirs.loglik] == pytest.approx([ours.loglik] * 2, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_lme4_study_runs(lme4, tmp_path):
     shutil.copy(EXAMPLES / "lme4.R", tmp_path)
     study = (EXAMPLES / "lme4.toml").read_text().replace("replicates = 20", "replicates = 2")

@@ -65,6 +65,7 @@ def twice_of_one(folder, before=""):
     return int(done.stdout), "Compiling" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_stale_or_damaged_cache_mends_itself(tmp_path):
     kernels_in_two_files(tmp_path, 2)
     assert twice_of_one(tmp_path) == (4, True)

@@ -205,6 +205,7 @@ def test_impossible_values_are_explained(term, message):
         )
 
 
+@pytest.mark.slow
 def test_the_hybrid_model_is_recovered_from_records_at_hundreds_of_ages():
     design = half_sibs(
         50, 10, times={"first": 60, "last": 660, "step": 120}, jitter=55, resolution=1

@@ -59,6 +59,7 @@ def test_every_plot_is_legible_and_leaves_the_settings_alone(name, process_run, 
 
 
 @pytest.mark.parametrize("name", PLOTS)
+@pytest.mark.slow
 def test_every_plot_takes_labels_and_a_size(name, process_run, growth_fits):
     labels = {"auto": "REML $h^2$", "exp": "REML $h^2$"}
     source = growth_fits if name in OF_FITS else process_run[1]

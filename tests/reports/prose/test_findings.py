@@ -28,6 +28,7 @@ def normal(*shape):
     return 1 + 0.2 * np.random.default_rng(1).normal(size=(*shape, 2))
 
 
+@pytest.mark.slow
 def test_equal_estimators_are_seldom_told_apart_though_their_estimates_are_skewed():
     """Each study makes 60 comparisons of estimates as skewed as a χ² on four degrees of freedom."""
     rng, alarms, studies = np.random.default_rng(0), 0, 200

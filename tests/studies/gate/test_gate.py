@@ -65,6 +65,7 @@ def saved(study, path):
     return str(path)
 
 
+@pytest.mark.slow
 def test_the_built_in_estimators_pass_their_gate():
     assert remlbench.check(Path(__file__).with_name("own-estimators.toml"), workers=1)
 

@@ -59,6 +59,7 @@ def client(home, tmp_path_factory):
             yield client
 
 
+@pytest.mark.slow
 def test_data_and_plugins_reach_workers_that_lack_our_files(client, home):
     (home / "helper.py").write_text("def spread(y):\n    return y.var()\n")
     plugin = "import helper\ndef fit(p):\n    return {'genetic': 1, 'residual': helper.spread(p.y)}"
@@ -76,6 +77,7 @@ def test_data_and_plugins_reach_workers_that_lack_our_files(client, home):
     assert_same_fits(remote, run(path, workers=1))
 
 
+@pytest.mark.slow
 def test_a_callable_travels_and_the_client_is_left_as_it_was(client):
     factor = 3.0
 
@@ -89,6 +91,7 @@ def test_a_callable_travels_and_the_client_is_left_as_it_was(client):
     assert not [name for names in plugins.values() for name in names if "remlbench" in name]
 
 
+@pytest.mark.slow
 def test_no_more_than_two_tasks_a_thread_are_ever_outstanding(client, monkeypatch):
     steps = []
 

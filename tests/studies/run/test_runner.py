@@ -209,6 +209,7 @@ def test_a_redrawn_design_that_cannot_be_fitted_fails_that_replicate_alone():
     assert 0 < (status == "failed").sum() < 60
 
 
+@pytest.mark.slow
 def test_character_process_study_has_ai_and_nr_agree_wherever_both_converge(shared):
     check_character_process(shared, replicates=4)
 
