@@ -17,7 +17,7 @@ _listening = False
 def lost() -> float:
     """The seconds that this thread has spent off the clock."""
     if not _listening and "numba" in sys.modules:
-        _listen()
+        stop_for_compiling()
     return getattr(_local, "lost", 0.0)
 
 
@@ -46,7 +46,11 @@ def _start() -> None:
         _local.lost = lost() + time.monotonic() - _local.began
 
 
-def _listen() -> None:
+def stop_for_compiling() -> None:
+    """From now on, stand still whenever numba compiles or loads a kernel, or waits to do so."""
+    global _listening
+    if _listening:
+        return
     from numba.core import event
 
     class Listener(event.Listener):
@@ -56,6 +60,5 @@ def _listen() -> None:
         def on_end(self, _: Any) -> None:
             _start()
 
-    global _listening
     _listening = True
     event.register("numba:compiler_lock", Listener())

@@ -13,6 +13,7 @@ import numba
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 
+from remlbench.model.runtime import clock
 from remlbench.model.runtime.kernel_cache import KernelCache
 
 _kernels: set[Callable[..., Any]] = set()
@@ -101,3 +102,4 @@ class _Announcer(event.Listener):
 
 
 event.register("numba:compile", _Announcer())
+clock.stop_for_compiling()  # this module may be first imported in the middle of a fit

@@ -1,5 +1,8 @@
 """No estimator is charged for set-up or scoring. The clock is a fake one, so nothing is timed."""
 
+import subprocess
+import sys
+
 import pytest
 from populations import animal_model, half_sibs
 
@@ -52,3 +55,16 @@ def test_a_fit_costs_its_own_work_alone(settings, own, monkeypatch):
     fit = remlbench.replay(TWO_TRAITS | {"estimators": {"one": settings}}, estimator="one")
     assert fit.estimates and time.passed >= 100
     assert fit.seconds == own
+
+
+def test_a_kernel_first_imported_during_a_fit_is_loaded_off_the_clock():
+    script = """
+from remlbench.model.runtime import clock
+clock.now()
+from remlbench.model.relationships.pedigree import Pedigree
+import numpy as np
+Pedigree(np.array(["a", "b", "c"]), np.array([-1, -1, 0]), np.array([-1, 0, 1])).inverse()
+print(clock.lost())
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
+    assert float(done.stdout) > 0
