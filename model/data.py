@@ -16,7 +16,8 @@ class Data(Spec):
     """The [data] table: where the records and the pedigree are, and how to read them.
 
     Args:
-        records: A file name or a DataFrame, with a row for each subject and occasion.
+        records: A file name or a DataFrame, with a row for each subject and occasion. Only a
+            study can do without, and it then simulates records on the pedigree.
         pedigree: A file name or a DataFrame. The default is the records, if they name the sire and
             dam.
         subject: The column of ids. Without it, each row is a different subject.
@@ -31,7 +32,7 @@ class Data(Spec):
         encoding: The encoding of a file that is not Unicode. The default is Windows-1252.
     """
 
-    records: Path | pd.DataFrame
+    records: Path | pd.DataFrame | None = None
     pedigree: Path | pd.DataFrame | None = None
     subject: str | None = None
     time: str | None = None
@@ -73,6 +74,8 @@ class Data(Spec):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.records is None and self.pedigree is None:
+            raise ValueError("the key 'records' is missing")
         if self.wide and self.time is None:
             raise ValueError("'wide' needs 'time', a name for the times that the columns stand for")
         if self.subject is not None and self.subject == self.time:
@@ -103,3 +106,9 @@ class ModelFile(Spec):
 
     data: Data
     model: Model = Model()
+
+    @model_validator(mode="after")
+    def _has_records(self) -> Self:
+        if self.data.records is None:
+            raise ValueError("data: the key 'records' is missing")
+        return self

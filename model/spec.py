@@ -1,8 +1,9 @@
 """The [model] table: the response, the fixed effects and the form of each covariance."""
 
-from typing import Literal, Self
+from collections.abc import Callable
+from typing import Any, Literal, Self
 
-from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
+from pydantic import Field, NonNegativeInt, PositiveInt, field_validator, model_validator
 
 from remlbench.model.errors import InputError
 from remlbench.model.schema import Spec
@@ -21,7 +22,8 @@ class Variance(Spec):
             `"trigonometric"`.
         degree: The degree of the polynomial or spline, or the number of harmonics.
         of: Whether the function gives the `"variance"` (the default) or the `"sd"`.
-        over: The column on which it depends. The default is the time.
+        over: The column on which it depends. The default is the time. For a step function without
+            `breaks` it may hold text, and each level then has a variance of its own.
         breaks: The values at which a step function or a spline changes.
         period: The period of a trigonometric function.
         coefficients: Their starting or true values, as one list or a list for each trait.
@@ -48,6 +50,11 @@ class Variance(Spec):
             raise ValueError("a step function has 'breaks', not a 'degree'")
         return self
 
+    @property
+    def by_level(self) -> bool:
+        """Whether each distinct value of the column has a variance of its own."""
+        return self.form == "step" and self.breaks is None
+
 
 class Term(Spec):
     """A random term or the residual.
@@ -57,8 +64,10 @@ class Term(Spec):
 
     Args:
         by: The column of levels, or a list of columns for correlated effects. The default is the
-            subject.
+            subject. `"herd:year"` has a level for each combination of two columns.
         pedigree: Whether the levels are related through the pedigree.
+        traits: The traits on which the term acts. The default is all of them.
+        effects: A formula such as `"1 + x"`, whose columns get random coefficients.
         basis: `"legendre"`, `"polynomial"` or `"bspline"` for a random regression, or `"times"` for
             an effect at each recorded time.
         order: The number of regression coefficients, or the order of ante-dependence.
@@ -79,6 +88,8 @@ class Term(Spec):
 
     by: str | list[str] | None = None
     pedigree: bool = False
+    traits: list[str] | None = None
+    effects: str | None = None
     basis: Literal["legendre", "polynomial", "bspline", "times"] | None = None
     order: PositiveInt | None = None
     span: tuple[float, float] | None = None
@@ -95,11 +106,20 @@ class Term(Spec):
     tau: float | None = None
     hold: list[str] = []
 
+    @field_validator("traits", mode="before")
+    @classmethod
+    def _one_trait_or_several(cls, traits: Any) -> Any:
+        return [traits] if isinstance(traits, str) else traits
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         regression = self.basis not in (None, "times")
         if self.basis and (self.correlation or self.variance):
             raise ValueError("give either a 'basis' or a 'correlation' and 'variance', not both")
+        if self.effects is not None and (self.basis or self.correlation or self.variance):
+            raise ValueError("'effects' cannot go with a 'basis', 'correlation' or 'variance'")
+        if self.traits is not None and not 0 < len(self.traits) == len(set(self.traits)):
+            raise ValueError("'traits' must list one or more different traits")
         if regression and self.order is None:
             raise ValueError(f"basis '{self.basis}' needs an 'order', its number of coefficients")
         if self.order is not None and not regression and self.correlation not in ("ad", "sad"):
@@ -124,6 +144,9 @@ class Term(Spec):
         """The columns that hold this term's levels."""
         return [self.by or subject] if not isinstance(self.by, list) else self.by
 
+    def acts_on(self, trait: str) -> bool:
+        return self.traits is None or trait in self.traits
+
     def form(self) -> "Term":
         """The same term without its values, as a model that must not see the truth."""
         variance = self.variance
@@ -135,6 +158,12 @@ class Term(Spec):
         # Giving tau is what adds the constant share, so it stays, at a neutral start.
         tau = None if self.tau is None else 0.25
         return self.model_copy(update={**values, "tau": tau, "variance": variance, "hold": []})
+
+
+def crossed_columns(by: str, exists: Callable[[str], bool]) -> list[str]:
+    """The columns of `herd:year`. A column of that very name comes first."""
+    parts = [part.strip() for part in by.split(":")]
+    return [by] if len(parts) == 1 or not all(parts) or exists(by) else list(dict.fromkeys(parts))
 
 
 def implied_degree(variance: Variance) -> int | None:

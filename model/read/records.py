@@ -20,6 +20,7 @@ from remlbench.model.read.roles import Roles, roles_of
 from remlbench.model.read.table import Table, read_table
 from remlbench.model.read.wide import time_in_name, wide_columns
 from remlbench.model.records import Records
+from remlbench.model.relationships.pedigree import Pedigree
 from remlbench.model.spec import Model
 
 Columns = dict[str, np.ndarray | Levels]
@@ -31,10 +32,11 @@ def read_records(data: Data, model: Model, responses: bool = True) -> Records:
     With `responses=False` only the layout matters: a response that the file lacks counts as
     recorded in every row, and the values of the others are not judged.
     """
-    roles = roles_of(data, model)
-    table = read_table(
-        data.records, _expected(data, model, roles), "records", data.encoding, data.decimal
-    )
+    if data.records is None:
+        raise InputError("data: the key 'records' is missing")
+    expected = _expected(data, model, roles_of(data, model))
+    table = read_table(data.records, expected, "records", data.encoding, data.decimal)
+    roles = roles_of(data, model, lambda name: table.find(name) is not None)
     columns, origin = _read_columns(table, data, model, roles, responses)
     lineage = _lineage(table, data, roles)
     rows, notes = _usable_rows(columns, origin, table, data, model, roles)
@@ -72,6 +74,15 @@ def read_records(data: Data, model: Model, responses: bool = True) -> Records:
     return Records(
         pd.DataFrame(frame, copy=False), roles.subject, data.time, pedigree, tuple(notes)
     )
+
+
+def read_pedigree(data: Data) -> tuple[Pedigree, tuple[str, ...]]:
+    """The pedigree of a study that has no records, and the notes on what was read."""
+    assert data.pedigree is not None
+    lineage = _lineage(None, data, Roles(""))
+    assert lineage is not None
+    warn_of_lookalikes(lineage.names, lineage.source, "animal")
+    return lineage.pedigree(data.inbreeding), tuple(lineage.notes)
 
 
 def _expected(data: Data, model: Model, roles: Roles) -> Expected:
@@ -127,6 +138,8 @@ def _explanatory(table: Table, k: int, name: str, roles: Roles) -> np.ndarray | 
     animal = name == roles.subject or name in roles.related
     if not animal and name in roles.numbers:
         return read_numbers(table, k, cure=f" It must hold numbers ({roles.purpose[name]}).")
+    if not animal and name in roles.classes and mostly_numbers(table, k):
+        return read_numbers(table, k, cure=" Write all its levels as numbers, or all as words.")
     if not animal and name in roles.bare and k not in table.levels and mostly_numbers(table, k):
         return read_numbers(table, k, cure=f" If the column is a factor, write C({name}).")
     labels = read_levels(table, k)
@@ -213,13 +226,13 @@ def _judge(
         checks.check_traits_differ(values, model.traits, table.source)
 
 
-def _lineage(records: Table, data: Data, roles: Roles) -> Lineage | None:
+def _lineage(records: Table | None, data: Data, roles: Roles) -> Lineage | None:
     """The pedigree from its own table, or from the records if they name the parents."""
     source, named = data.pedigree, data.pedigree_columns
     if source is None and not roles.related:
         return None
     table = records
-    if source is None or _same_file(source, data.records):
+    if records is not None and (source is None or _same_file(source, data.records)):
         found = [
             pedigrees.find_role(records, names[: 2 if source is None else None])
             for names in (SIRE, DAM)
@@ -236,6 +249,7 @@ def _lineage(records: Table, data: Data, roles: Roles) -> Lineage | None:
     if source is not None:
         expected = pedigrees.expected_of_pedigree(data.subject, named)
         table = read_table(source, expected, "pedigree", data.encoding)
+    assert table is not None
     if named and not table.has_header:
         raise InputError(
             f"{table.source} has no header with the names in 'pedigree_columns', "
@@ -244,7 +258,7 @@ def _lineage(records: Table, data: Data, roles: Roles) -> Lineage | None:
     return pedigrees.read_lineage(table, pedigrees.pedigree_columns(table, data.subject, named))
 
 
-def _same_file(a: Path | pd.DataFrame, b: Path | pd.DataFrame) -> bool:
+def _same_file(a: Path | pd.DataFrame, b: Path | pd.DataFrame | None) -> bool:
     return isinstance(a, Path) and isinstance(b, Path) and os.path.abspath(a) == os.path.abspath(b)
 
 
