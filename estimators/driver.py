@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from remlbench.estimators import progress
 from remlbench.estimators.catalogue import ON_OUR_LIKELIHOOD, OWN_ENGINES
 from remlbench.estimators.fit import Fit
 from remlbench.estimators.protocol import Problem
@@ -29,6 +30,8 @@ def fit(
     **settings: Any,
 ) -> Fit:
     """Fit one model to its records.
+
+    A fit that takes more than five seconds prints its progress to standard error.
 
     Args:
         model: A model file, a dict of the same shape, or a `ModelFile`.
@@ -52,7 +55,9 @@ def fit(
             raise InputError(
                 f"the start '{label}' is not in the model. {suggest(label, design.labels)}"
             )
-    found = estimate(Problem(design, design.response()), chosen, strict=True)
+    design.warn_of_doubts()
+    with progress.shown(_label(chosen)):
+        found = estimate(Problem(design, design.response()), chosen, strict=True)
     found.source = Path(model) if isinstance(model, str | os.PathLike) else None
     return found
 
@@ -61,8 +66,7 @@ def estimate(
     problem: Problem, settings: Settings, label: str | None = None, strict: bool = False
 ) -> Fit:
     """Whatever goes wrong becomes the fit's status, except that `strict` lets InputError out."""
-    method = " ".join(settings.command) if settings.command else settings.method
-    label = label or (method if isinstance(method, str) else getattr(method, "__name__", "custom"))
+    method = None if settings.command else settings.method
     problem.start, problem.max_iterations = settings.start, settings.max_iterations
     problem.engine = settings.engine
 
@@ -74,7 +78,12 @@ def estimate(
         problem.deadline = settings.time_limit and time.monotonic() + settings.time_limit
         return lambda: estimator(problem, **options)
 
-    return attempt(problem, ready, label, strict)
+    return attempt(problem, ready, label or _label(settings), strict)
+
+
+def _label(settings: Settings) -> str:
+    method = " ".join(settings.command) if settings.command else settings.method
+    return method if isinstance(method, str) else getattr(method, "__name__", "custom")
 
 
 def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:

@@ -50,6 +50,7 @@ class Fit:
         boundary: A list that describes what lies on the edge of the parameter space.
         rank: A dict from the names of terms to the ranks of their estimated matrices.
         unidentified: The labels of the parameters that the data cannot determine.
+        fixed_at_zero: The covariances that are taken as zero, because no record bears on them.
         aliased: The fixed effects that were dropped because others explain them.
         trace: A list with a dict for each iteration, of `iteration`, `loglik`, `evaluations` and
             `seconds`.
@@ -107,11 +108,17 @@ class Fit:
         """The columns of the fixed effects that were dropped."""
         return list(self.problem.design.fixed.aliased)
 
+    @property
+    def fixed_at_zero(self) -> list[str]:
+        """The covariances on which no record bears."""
+        return list(self.problem.design.fixed_at_zero) if self.estimates else []
+
     def to_dict(self) -> dict[str, Any]:
         """Return what `remlbench fit --json` prints, with None in place of NaN."""
         keys = (
             "estimator status message loglik aic bic iterations evaluations seconds records "
-            "parameters engine estimates se out_of_space boundary rank unidentified aliased trace"
+            "parameters engine estimates se out_of_space boundary rank unidentified aliased trace "
+            "fixed_at_zero"
         )
         return {key: _plain(getattr(self, key)) for key in keys.split()}
 
@@ -131,6 +138,8 @@ class Fit:
     def covariance(self, name: str, times: Any = None) -> pd.DataFrame:
         """Return the covariance matrix of a term, as a DataFrame over its traits and times.
 
+        For a term with `effects` it is the matrix K, over the columns of that formula.
+
         Args:
             name: The name of a random term, or `"residual"`.
             times: The times at which to evaluate it. The default is the reported times.
@@ -141,7 +150,7 @@ class Fit:
             return pd.DataFrame(self.covariances[name], index=names, columns=names)
         term, at = self._term(name)
         at = at if times is None else design.defined_at(np.asarray(times, dtype=float))
-        names = [point or name for point in design.point_names(term.columns, at)]
+        names = [point or name for point in term.point_names(at)]
         return pd.DataFrame(design.covariance(self._point_of_model(), name, at), names, names)
 
     def eigen(self, name: str, times: Any = None) -> tuple[pd.Series, pd.DataFrame]:
@@ -160,7 +169,7 @@ class Fit:
         at = at if times is None else design.defined_at(np.asarray(times, dtype=float))
         values, vectors = design.eigen(self._point_of_model(), name, at)
         numbers = pd.RangeIndex(1, len(values) + 1, name="component")
-        names = [point or name for point in design.point_names(term.columns, at)]
+        names = [point or name for point in term.point_names(at)]
         return pd.Series(values, numbers, name="eigenvalue"), pd.DataFrame(vectors, names, numbers)
 
     def _repr_html_(self) -> str:
@@ -188,8 +197,8 @@ class Fit:
             name: The name of a random term. The default is the genetic term.
 
         Returns:
-            A DataFrame with `id` and a column for each trait or time. It has a row for each level
-            of the term, which for a term with a pedigree is every animal of the pedigree.
+            A DataFrame with `id` and a column for each trait, time or coefficient. It has a row for
+            each level of the term, which for a term with a pedigree is every animal of it.
         """
         name = name or self.problem.model.genetic
         if name is None:

@@ -10,7 +10,13 @@ import pandas as pd
 
 from remlbench.estimators.inference.edges import Edges
 from remlbench.estimators.inference.standard_errors import describe
-from remlbench.estimators.likelihood.surface import LeastSquares, Likelihood, Point, engine_for
+from remlbench.estimators.likelihood.surface import (
+    LeastSquares,
+    Likelihood,
+    Point,
+    engine_for,
+    least_squares_for,
+)
 from remlbench.estimators.starts.choice import Start
 from remlbench.estimators.starts.moments import Moments
 from remlbench.model.design import Design
@@ -71,7 +77,7 @@ class Problem:
 
     @property
     def fixed_fit(self) -> LeastSquares:
-        return self.design.cached("least squares", lambda: LeastSquares(self.design))
+        return least_squares_for(self.design)
 
     def prepare(self, engine: str) -> None:
         """Do what depends on the design alone, so that no fit is charged for it."""

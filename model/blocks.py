@@ -10,7 +10,7 @@ from remlbench.model.jet import Array
 from remlbench.model.observations import Observations
 from remlbench.model.structures.parameters import State
 from remlbench.model.structures.structure import Pairs
-from remlbench.model.term import BoundTerm
+from remlbench.model.terms.bound import BoundTerm
 
 MOST_ENTRIES = 100_000_000
 
@@ -55,7 +55,8 @@ class Blocks:
         first = self.start[block]
         features = [np.arange(observations.n) - first]
         for term in self.terms:
-            features += [term.effects[:, 0], *np.ascontiguousarray(term.loadings.T).view(np.int64)]
+            features += list(term.effects.T if term.coefficients else term.effects.T[:1])
+            features += list(np.ascontiguousarray(term.loadings.T).view(np.int64))
             if term.by_row:
                 features.append(term.levels[0] - term.levels[0, first])
         mixed = np.zeros(observations.n, dtype=np.uint64)

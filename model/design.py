@@ -9,14 +9,15 @@ import numpy as np
 from remlbench.model.errors import InputError
 from remlbench.model.fixed.matrix import FixedEffects, fixed_effects
 from remlbench.model.jet import Array
-from remlbench.model.labels.quantities import Quantities, TermView
+from remlbench.model.labels.quantities import Quantities
+from remlbench.model.labels.views import TermView
 from remlbench.model.observations import Observations
 from remlbench.model.records import Records
 from remlbench.model.runtime import clock
 from remlbench.model.spec import Model
 from remlbench.model.structures.antedependence import positions
 from remlbench.model.structures.parameters import Block, State
-from remlbench.model.term import BoundTerm
+from remlbench.model.terms.bound import BoundTerm
 
 T = TypeVar("T")
 
@@ -50,6 +51,11 @@ class Design(Observations):
                 "residual that is correlated over time forbids. Keep one, or move the structure "
                 "to a random term and leave the residual plain"
             )
+
+    def warn_of_doubts(self) -> None:
+        """For whoever binds a model first, since a study binds it again and again."""
+        for term in self.terms.values():
+            term.warn_of_doubts()
 
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         """Keep something that depends on the design alone for as long as the design lives.
@@ -91,6 +97,16 @@ class Design(Observations):
             total += min(sum(block.count for block in structure.matrices), most)
             total += sum(block.count for block in structure.vectors)
         return total
+
+    @cached_property
+    def fixed_at_zero(self) -> list[str]:
+        """The covariances that the model leaves free, but on which no record bears."""
+        found = []
+        for name, term in self.terms.items():
+            head = f"{name}.K" if term.columns_of_k else name
+            pairs = np.argwhere(np.triu(term.fixed_at_zero, 1))
+            found += [f"{head}[{term.rows[i]},{term.rows[j]}]" for i, j in pairs]
+        return found
 
     def given(self, fallback: State | None = None) -> State:
         """The state that the model's own values describe; without `fallback` all are needed."""
@@ -135,8 +151,11 @@ class Design(Observations):
         """A term's covariances on the scale of the observations, by column, trait and time.
 
         Without `times`, a term that does not change with time is over columns and traits alone.
+        For a term with `effects` it is K.
         """
         term = self.terms[name]
+        if term.coefficients:
+            return term.to_user @ (term.matrix(state) * ~term.fixed_at_zero) @ term.to_user.T
         if times is None:
             return TermView(term, self.report_times if term.timed else None).stack(state)[0]
         return TermView(term, np.asarray(times, dtype=float)).stack(state)[0]

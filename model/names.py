@@ -34,4 +34,5 @@ def _form(term: Term) -> str:
         term.rank and f"rank {term.rank}",
     ]
     words += [f"{term.variance.form} variance"] if term.variance else []
+    words += [term.effects, f"on {' and '.join(term.traits)}" if term.traits else ""]
     return f" ({', '.join(map(str, filter(None, words)))})" * any(words)

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
-from remlbench.model.errors import InputError
+from remlbench.model.errors import InputError, suggest
 from remlbench.model.jet import Array
 from remlbench.model.records import Records
 from remlbench.model.spec import Model
@@ -43,21 +44,36 @@ class Observations:
         """y, from a table of rows by traits; by default the records' own."""
         return (self.recorded_values() if values is None else values)[self.row, self.trait]
 
+    def column(self, name: str) -> pd.Series:
+        frame = self.records.frame
+        if name not in frame:
+            raise InputError(f"the records have no column '{name}'. {suggest(name, frame)}")
+        return frame[name]
+
     def point_names(self, columns: list[str], times: Array | None) -> list[str]:
         return point_names(columns, self.traits, times)
 
 
-def point_names(columns: Sequence[str], traits: Sequence[str], times: Array | None) -> list[str]:
-    """`mother:bwt@8`, less the parts of which there is only one."""
+def point_names(
+    columns: Sequence[str],
+    traits: Sequence[str],
+    times: Array | None,
+    only: Sequence[int] | None = None,
+) -> list[str]:
+    """`mother:bwt@8`, less the parts of which the model has only one.
+
+    `only` gives the positions of the traits that are wanted, if not all are.
+    """
     ages = [""]
     if times is not None:
         for digits in (6, 12, 17):
             ages = [f"{time:.{digits}g}" for time in times]
             if len(set(ages)) == len(ages):
                 break
+    wanted = traits if only is None else [traits[i] for i in only]
     names = []
     for column in columns if len(columns) > 1 else [""]:
-        for trait in traits if len(traits) > 1 else [""]:
+        for trait in wanted if len(traits) > 1 else [""]:
             for age in ages:
                 rest = "@".join(part for part in (trait, age) if part)
                 names.append(":".join(part for part in (column, rest) if part))

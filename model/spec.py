@@ -1,6 +1,6 @@
 """The [model] table: the response, the fixed effects and the form of each covariance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, Self
 
 from pydantic import Field, NonNegativeInt, PositiveInt, field_validator, model_validator
@@ -26,7 +26,9 @@ class Variance(Spec):
             `breaks` it may hold text, and each level then has a variance of its own.
         breaks: The values at which a step function or a spline changes.
         period: The period of a trigonometric function.
-        coefficients: Their starting or true values, as one list or a list for each trait.
+        coefficients: Their starting or true values, as one list or a list for each trait. For
+            levels that are text they may be a dict from each level to its value, or to a list with
+            a value for each trait.
     """
 
     form: Literal["polynomial", "log-polynomial", "step", "spline", "trigonometric"] = "polynomial"
@@ -35,7 +37,7 @@ class Variance(Spec):
     over: str | None = None
     breaks: list[float] | None = None
     period: float | None = Field(default=None, gt=0)
-    coefficients: list[float] | list[list[float]] | None = None
+    coefficients: list[float] | list[list[float]] | dict[str, Numbers] | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -48,6 +50,8 @@ class Variance(Spec):
             raise ValueError("'period' belongs to the form 'trigonometric'")
         if self.degree is not None and self.form == "step":
             raise ValueError("a step function has 'breaks', not a 'degree'")
+        if isinstance(self.coefficients, dict) and not self.by_level:
+            raise ValueError("'coefficients' by level belong to the form 'step', without 'breaks'")
         return self
 
     @property
@@ -147,6 +151,13 @@ class Term(Spec):
     def acts_on(self, trait: str) -> bool:
         return self.traits is None or trait in self.traits
 
+    def among(self, traits: Sequence[str]) -> "Term | None":
+        """The form of this term in a model of these traits, or None if it acts on none of them."""
+        if self.traits is None:
+            return self.form()
+        kept = [trait for trait in traits if trait in self.traits]
+        return self.form().model_copy(update={"traits": kept}) if kept else None
+
     def form(self) -> "Term":
         """The same term without its values, as a model that must not see the truth."""
         variance = self.variance
@@ -169,8 +180,10 @@ def crossed_columns(by: str, exists: Callable[[str], bool]) -> list[str]:
 def implied_degree(variance: Variance) -> int | None:
     """The degree as given, or as the number of coefficients implies it."""
     given = variance.coefficients
-    if variance.degree is not None or not given or variance.form == "step":
+    if variance.degree is not None or not isinstance(given, list) or not given:
         return variance.degree
+    if variance.form == "step":
+        return None
     count = len(given[0]) if isinstance(given[0], list) else len(given)
     if variance.form == "trigonometric":
         return (count - 1) // 2
@@ -187,7 +200,7 @@ class Model(Spec):
         weights: A column by which each record's residual variance is divided.
         report_at: The times at which covariances are reported.
         random: A dict from names to random terms, each a `Term`.
-        residual: The residual, a `Term` without `by` or `pedigree`.
+        residual: The residual, a `Term` without `by`, `pedigree`, `traits` or `effects`.
 
     Attributes:
         traits: The response as a list, even if there is one trait.
@@ -212,6 +225,13 @@ class Model(Spec):
                 )
         if self.residual.by is not None or self.residual.pedigree:
             raise ValueError("the residual takes neither 'by' nor 'pedigree'")
+        if self.residual.traits is not None:
+            raise ValueError("every trait has a residual, so the residual takes no 'traits'")
+        if self.residual.effects is not None:
+            raise ValueError(
+                "the residual takes no 'effects'. To let it vary with a column, write "
+                'variance = { form = "step", over = "COLUMN" }, or choose another form'
+            )
         return self
 
     @property
@@ -240,6 +260,8 @@ class Model(Spec):
         new = Term(
             by=old.by,
             pedigree=old.pedigree,
+            traits=old.traits,
+            effects=old.effects,
             basis="times" if process else old.basis,
             order=None if process else old.order,
             span=old.span,

@@ -10,6 +10,7 @@ from remlbench.studies.measures.losses import TIMED
 
 MOST_KEY_PARAMETERS = 5
 _DIAGONAL = re.compile(r"([^.\[]+)(?:\[(.+),\2\])?", re.DOTALL)
+_COEFFICIENT = re.compile(r"([^.\[]+)\.K\[(\d+),\2\]")
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,16 @@ def variances(labels: Sequence[str]) -> dict[str, list[str]]:
     return found
 
 
+def coefficients(labels: Sequence[str]) -> dict[str, list[str]]:
+    """Likewise for `NAME.K`, of the terms that have no variances but those of coefficients."""
+    found: dict[str, list[str]] = {}
+    plain = variances(labels)
+    for label in labels:
+        if (match := _COEFFICIENT.fullmatch(label)) and match[1] not in plain:
+            found.setdefault(f"{match[1]}.K", []).append(match[2])
+    return found
+
+
 def element(name: str, *points: str) -> str:
     return f"{name}[{','.join(points)}]" if points[0] else name
 
@@ -63,7 +74,7 @@ def within(column: str, point: str) -> str:
 
 
 def leading(terms: Sequence[str]) -> str:
-    return "genetic" if "genetic" in terms else terms[0]
+    return next((name for name in terms if name in ("genetic", "genetic.K")), terms[0])
 
 
 def axis_of(points: Sequence[str], trait: str | None = None) -> Axis:
@@ -88,7 +99,8 @@ def key_parameters(support: Mapping[str, int]) -> list[str]:
     then a heritability and a variance of each other term. Where no term is called genetic,
     the heritability comes first.
     """
-    terms = {name: _ends(name, points, support) for name, points in variances([*support]).items()}
+    every = coefficients([*support]) | variances([*support])
+    terms = {name: _ends(name, points, support) for name, points in every.items()}
     terms.pop("phenotypic", None)
     if not terms:
         return list(support)[:MOST_KEY_PARAMETERS]
@@ -99,7 +111,11 @@ def key_parameters(support: Mapping[str, int]) -> list[str]:
     wanted = [element(name, first, first), element(name, last, last), f"{name}.cor[{first},{last}]"]
     wanted += [best, *(element(other, ends[0], ends[0]) for other, ends in terms.items())]
     found = [label for label in dict.fromkeys(wanted) if label in support][:MOST_KEY_PARAMETERS]
-    return found if name == "genetic" else sorted(found, key=lambda label: label != best)
+    return (
+        found
+        if name in ("genetic", "genetic.K")
+        else sorted(found, key=lambda label: label != best)
+    )
 
 
 def leading_pair(labels: Sequence[str]) -> list[str]:

@@ -13,7 +13,6 @@ from remlbench.model.errors import InputError, suggest
 from remlbench.model.status import CONVERGED
 from remlbench.reports.parameters import MOST_KEY_PARAMETERS, key_parameters
 from remlbench.studies.measures.outcomes import (
-    NOT_MAXIMISERS,
     ScenarioFits,
     choices,
     cost_measures,
@@ -211,9 +210,7 @@ class Results:
     @cached_property
     def maximises(self) -> np.ndarray:
         """Estimator × scenario: whether it sets out to maximise the likelihood."""
-        if "method" not in self.dataset:
-            return np.ones(self.returned.shape[:2], bool)
-        return ~np.isin(self.read("method"), NOT_MAXIMISERS)
+        return np.hstack([fits.maximises for fits in self._fits])
 
     @cached_property
     def time_name(self) -> str:

@@ -7,7 +7,7 @@ from remlbench.model.errors import InputError, suggest
 from remlbench.model.fixed.expression import Variable
 from remlbench.model.fixed.formula import parse
 from remlbench.model.spec import Numbers
-from remlbench.simulate.layout import level_text
+from remlbench.model.terms.levels import level_text
 from remlbench.simulate.spec import Effect, Truth
 
 

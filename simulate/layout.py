@@ -9,9 +9,10 @@ import pandas as pd
 from remlbench.model.errors import InputError, suggest
 from remlbench.model.records import Records
 from remlbench.model.relationships.pedigree import Pedigree
+from remlbench.model.terms.levels import level_text
 from remlbench.simulate.counts import check_size, draw_counts, rank_within
 from remlbench.simulate.gaps import trait_index
-from remlbench.simulate.pedigrees import MatingPlan, RandomMating
+from remlbench.simulate.pedigrees import MatingPlan, RandomMating, real_animals
 from remlbench.simulate.spec import SUBJECT, TIME, Column, DesignSpec
 
 PARENTS = ("sire", "dam")
@@ -40,15 +41,20 @@ def labelled(codes: np.ndarray, names: np.ndarray) -> pd.Categorical:
     return pd.Categorical.from_codes(renumbered, pd.Index(names[used], dtype=object))
 
 
-def simulated_layout(design: DesignSpec, traits: list[str], rng: np.random.Generator) -> Layout:
+def simulated_layout(
+    design: DesignSpec, traits: list[str], rng: np.random.Generator, real: Pedigree | None = None
+) -> Layout:
+    """On the design's own pedigree, or else on a `real` one."""
     kind, plan = design.pedigree, None
-    assert kind is not None
-    if isinstance(kind, RandomMating) and kind.selection is not None:
+    if kind is None:
+        assert real is not None
+        animals = real_animals(real, design.record_founders is not False)
+    elif isinstance(kind, RandomMating) and kind.selection is not None:
         plan = kind.plan(rng)
         animals = plan.bred_at_random(rng)
     else:
         animals = kind.animals(rng)
-    pedigree = Pedigree(None, animals.sire, animals.dam)
+    pedigree = real or Pedigree(None, animals.sire, animals.dam)
     animal = np.flatnonzero(animals.recorded)
     names = pedigree.ids[animal]
     if design.clones is not None:
@@ -63,7 +69,10 @@ def simulated_layout(design: DesignSpec, traits: list[str], rng: np.random.Gener
         **{role: labelled(getattr(pedigree, role)[animal], pedigree.ids) for role in PARENTS},
         "sex": labelled(1 - female, np.array(["female", "male"])),
         "generation": animals.generation[animal],
-        **{name: _factor(name, codes[animal]) for name, codes in animals.groups.items()},
+    }
+    # A trait keeps its name, which for the size of a litter may well be `litter`.
+    columns |= {
+        k: _factor(k, codes[animal]) for k, codes in animals.groups.items() if k not in traits
     }
     if design.clones is not None:
         columns["clone"] = labelled(animal, pedigree.ids)
@@ -164,11 +173,6 @@ def _further_column(
     place = np.empty(len(cells), np.int64)
     place[np.lexsort((rng.random(len(cells)), owner))] = rank_within(np.bincount(owner))
     return _factor(name, (place % levels[owner] + (np.cumsum(levels) - levels)[owner])[cell])
-
-
-def level_text(level: Any) -> str:
-    """A level as it is written in a study file."""
-    return f"{level:.15g}" if isinstance(level, float) else str(level)
 
 
 def _expressed(design: DesignSpec, traits: list[str], female: np.ndarray) -> np.ndarray:

@@ -9,7 +9,8 @@ import numpy as np
 from remlbench.model.data import Data
 from remlbench.model.errors import InputError, suggest
 from remlbench.model.fixed.formula import formulas, parse
-from remlbench.model.spec import Model, Term
+from remlbench.model.spec import Model, Term, crossed_columns
+from remlbench.model.structures.coefficients import parse_effects
 from remlbench.simulate.effects import variable_of
 from remlbench.simulate.spec import SUBJECT, TIME, DesignSpec, Truth
 
@@ -34,7 +35,11 @@ def default_model(
             raise InputError(
                 f"model.random: there is no term '{name}' to drop. {suggest(name, truth.random)}"
             )
-        random = {name: term.form() for name, term in truth.random.items()} | dict(given)
+        traits = Model.parse({"response": table.get("response", "y")}, "model").traits
+        random = {name: term.among(traits) for name, term in truth.random.items()}
+        random = {name: term for name, term in random.items() if term or name in given} | dict(
+            given
+        )
         table["random"] = {name: term for name, term in random.items() if term is not False}
     model = Model.parse(table, "model")
     simulated = {*model.traits, *((design and design.traits) or [])}
@@ -42,7 +47,19 @@ def default_model(
         for variable in itertools.chain(*parse(formula)):
             for name in simulated.intersection(variable.columns):
                 raise InputError(f"'{name}' is a simulated trait, so it cannot be a fixed effect")
+    for term in model.terms.values():
+        for name in simulated.intersection(columns_used(term)):
+            raise InputError(f"'{name}' is a simulated trait, so a random term cannot depend on it")
     return _fitted_to(design, model)
+
+
+def columns_used(term: Term) -> set[str]:
+    """The columns that a term names, other than as a whole item of `by`."""
+    names = {term.variance.over} if term.variance and term.variance.over else set()
+    if term.effects is not None:
+        names |= {c for v in itertools.chain(*parse_effects(term.effects)) for c in v.columns}
+    crossed = [crossed_columns(by, lambda _: False) for by in term.columns(SUBJECT)]
+    return names.union(*(parts for parts in crossed if len(parts) > 1))
 
 
 def true_model(design: DesignSpec | None, truth: Truth, model: Model) -> Model:

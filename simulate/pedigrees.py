@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
 from remlbench.model.errors import InputError
+from remlbench.model.relationships.pedigree import Pedigree
 from remlbench.model.schema import Spec
 from remlbench.simulate.counts import Count, check_size, draw_counts
 
@@ -89,7 +90,8 @@ class FullSibs(Kind):
         sizes = draw_counts(self.progeny, dams, rng, "design.pedigree.progeny", "dam")
         dam = np.repeat(np.arange(dams), sizes)
         sire = np.repeat(np.arange(self.sires), mates)[dam]
-        return self._two_generations(self.sires, dams, sire, self.sires + dam)
+        animals = self._two_generations(self.sires, dams, sire, self.sires + dam)
+        return replace(animals, groups={"litter": np.append(np.full(self.sires + dams, -1), dam)})
 
 
 class Lines(Kind):
@@ -219,6 +221,17 @@ class MatingPlan:
             animals.sire[born] = np.sort(ranked[~female][: sire.max() + 1])[sire]
             animals.dam[born] = np.sort(ranked[female][: dam.max() + 1])[dam]
             yield animals, born
+
+
+def real_animals(pedigree: Pedigree, record_founders: bool) -> Animals:
+    """Dams are female and other parents male. The animals without offspring alternate."""
+    female = np.arange(len(pedigree) + 1) % 2 == 1
+    female[pedigree.sire], female[pedigree.dam] = False, True
+    generation = pedigree.generation.astype(np.int64)
+    recorded = (generation > 0) | record_founders
+    if not recorded.any():
+        raise InputError("design: the pedigree has only founders, and they are not to be recorded")
+    return Animals(pedigree.sire, pedigree.dam, female[:-1], generation, recorded)
 
 
 def _each_at_least_once(parents: int, n: int, rng: np.random.Generator) -> np.ndarray:

@@ -10,9 +10,9 @@ from remlbench.model.errors import InputError
 from remlbench.model.spec import Model
 from remlbench.model.structures.parameters import State
 from remlbench.simulate.experiment import Experiment, Replicate
-from remlbench.simulate.layout import simulated_layout
+from remlbench.simulate.layout import Layout, simulated_layout
 from remlbench.simulate.models import true_model
-from remlbench.simulate.real import real_layout
+from remlbench.simulate.real import RealPedigree, real_layout
 from remlbench.simulate.selection import require_selectable
 from remlbench.simulate.spec import DesignSpec, Truth
 
@@ -45,7 +45,12 @@ class Population:
         if spec.selection:
             require_selectable(spec, truth)
         self._truth, self._model = truth, true_model(spec, truth, model)
-        self._real = data and real_layout(data, truth, [model, self._model, *models])
+        self._real: Layout | RealPedigree | None = None
+        if data is not None and data.records is None:
+            self._real = RealPedigree(data, spec)
+        elif data is not None:
+            spec.require_no_layout()
+            self._real = real_layout(data, truth, [model, self._model, *models])
         if data is not None and not data.inbreeding:
             self._spec = spec.model_copy(update={"inbreeding": False})
         rng = np.random.default_rng(seed)
@@ -57,7 +62,7 @@ class Population:
             reported = Design(self._first.design.records, self._model)
         else:
             reported = self._first.design
-        self.true_columns = {name: term.columns for name, term in reported.terms.items()}
+        self.true_design = reported
         self.truth = reported.quantities(reported.given())
 
     def draw(self, rng: np.random.Generator) -> Replicate:
@@ -71,7 +76,10 @@ class Population:
         return design, design.given()
 
     def _experiment(self, rng: np.random.Generator) -> Experiment:
-        layout = self._real or simulated_layout(self._spec, self.traits, rng)
+        if isinstance(self._real, RealPedigree):
+            layout = self._real.layout(self.traits, rng)
+        else:
+            layout = self._real or simulated_layout(self._spec, self.traits, rng)
         return Experiment(self._spec, layout, self._truth, self._model, rng)
 
     def _report_times(self) -> np.ndarray | None:

@@ -1,4 +1,4 @@
-"""The layout of real data: their pedigree, rows and gaps, without their responses."""
+"""The layout of real data: their pedigree, with any rows and gaps, but not their responses."""
 
 import itertools
 from collections.abc import Sequence
@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from remlbench.model.data import Data
+from remlbench.model.errors import InputError
 from remlbench.model.fixed.formula import formulas, parse
-from remlbench.model.read.records import read_records
+from remlbench.model.read.records import read_pedigree, read_records
 from remlbench.model.records import Records
 from remlbench.model.relationships.pedigree import Pedigree
-from remlbench.model.spec import Model
-from remlbench.simulate.layout import PARENTS, Layout
+from remlbench.model.spec import Model, Term, crossed_columns
+from remlbench.simulate.layout import PARENTS, Layout, simulated_layout
 from remlbench.simulate.models import true_formula
-from remlbench.simulate.spec import Truth
+from remlbench.simulate.spec import SUBJECT, TIME, DesignSpec, Truth
 
 
 def real_layout(data: Data, truth: Truth, models: Sequence[Model]) -> Layout:
@@ -26,13 +27,38 @@ def real_layout(data: Data, truth: Truth, models: Sequence[Model]) -> Layout:
     layout = Layout(records, subject, np.zeros(len(subject), int))
     if (pedigree := records.pedigree) is None:
         return layout
-    if not pedigree.allows_for_inbreeding:
-        # Ignoring inbreeding is the analyst's choice; the animals are inbred all the same.
-        records = replace(records, pedigree=Pedigree(pedigree.ids, pedigree.sire, pedigree.dam))
+    records = replace(records, pedigree=_truly_inbred(pedigree))
     ids = pd.Index(pedigree.ids, dtype=object)
     animal = ids.get_indexer(records.frame[records.subject].to_numpy(object))
     parents = _parent_columns(records, union, animal) if (animal >= 0).all() else {}
     return replace(layout, records=records, animal=animal, parents=parents)
+
+
+class RealPedigree:
+    """A pedigree without records, on which the design lays out its own."""
+
+    def __init__(self, data: Data, design: DesignSpec) -> None:
+        if data.time is not None and design.times is None:
+            raise InputError("data: 'time' needs 'records', or 'times' in [design]")
+        pedigree, self._notes = read_pedigree(data)
+        self._pedigree, self._design = _truly_inbred(pedigree), design
+        self._names = {SUBJECT: data.subject or SUBJECT, TIME: data.time or TIME}
+
+    def layout(self, traits: list[str], rng: np.random.Generator) -> Layout:
+        layout = simulated_layout(self._design, traits, rng, self._pedigree)
+        frame = layout.records.frame.rename(columns=self._names)
+        for name in frame.columns[frame.columns.duplicated()]:
+            raise InputError(f"data: the name '{name}' is taken by another column of the design")
+        time = layout.records.time and self._names[TIME]
+        records = Records(frame, self._names[SUBJECT], time, self._pedigree, self._notes)
+        return replace(layout, records=records)
+
+
+def _truly_inbred(pedigree: Pedigree) -> Pedigree:
+    """Ignoring inbreeding is the analyst's choice; the animals are inbred all the same."""
+    if pedigree.allows_for_inbreeding:
+        return pedigree
+    return Pedigree(pedigree.ids, pedigree.sire, pedigree.dam)
 
 
 def _union(truth: Truth, models: Sequence[Model]) -> Model:
@@ -42,16 +68,28 @@ def _union(truth: Truth, models: Sequence[Model]) -> Model:
     needed = {trait: _columns_as_terms(true_terms) for trait in first.traits}
     random = dict(first.random)
     for model in models:
-        numbers = [term.variance.over for term in model.terms.values() if term.variance]
         for trait, formula in zip(model.traits, formulas(model.fixed, model.traits), strict=True):
             if trait in needed:
                 needed[trait] += _columns_as_terms(formula)
-                needed[trait] += [f"I(`{name}`)" for name in (*numbers, model.weights) if name]
-        for name, term in model.random.items():
-            if (term.by, term.pedigree) not in [(t.by, t.pedigree) for t in random.values()]:
+                needed[trait] += [f"I(`{model.weights}`)"] if model.weights else []
+        for name, term in model.terms.items():
+            if name == "residual":  # only the column of its variance function matters
+                if not (term.variance and term.variance.over):
+                    continue
+                name, term = (
+                    "variance of the residual",
+                    Term(by=term.variance.over, variance=term.variance),
+                )
+            if _needs(term) not in map(_needs, random.values()):
                 random[f"{name} {len(random)}" if name in random else name] = term
     fixed = {trait: " + ".join(dict.fromkeys(["1", *terms])) for trait, terms in needed.items()}
     return first.model_copy(update={"fixed": fixed, "random": random})
+
+
+def _needs(term: Term) -> tuple[object, ...]:
+    """All that decides which columns are read for a term, and how."""
+    over = term.variance and (term.variance.over, term.variance.by_level)
+    return term.by, term.pedigree, term.traits, term.effects, over
 
 
 def _columns_as_terms(formula: str) -> list[str]:
@@ -70,7 +108,8 @@ def _parent_columns(records: Records, model: Model, animal: np.ndarray) -> dict[
     assert records.pedigree is not None
     ids = pd.Index(records.pedigree.ids, dtype=object)
     found = {}
-    for name in {name for term in model.random.values() for name in term.columns(records.subject)}:
+    listed = {by for term in model.random.values() for by in term.columns(records.subject)}
+    for name in {c for by in listed for c in crossed_columns(by, records.frame.__contains__)}:
         named = ids.get_indexer(records.frame[name].to_numpy(object))
         for role in PARENTS:
             if (named >= 0).any() and (named == getattr(records.pedigree, role)[animal]).all():

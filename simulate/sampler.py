@@ -7,7 +7,7 @@ import numpy as np
 from remlbench.model.blocks import Blocks
 from remlbench.model.errors import InputError
 from remlbench.model.structures.parameters import State
-from remlbench.model.term import MOST_EFFECTS, BoundTerm
+from remlbench.model.terms.bound import MOST_EFFECTS, BoundTerm
 from remlbench.simulate.spec import Residuals
 
 Sampler = Callable[[np.random.Generator], np.ndarray]

@@ -8,10 +8,11 @@ from remlbench.model.design import Design
 from remlbench.model.errors import InputError
 from remlbench.model.relationships.pedigree import Pedigree
 from remlbench.model.structures.parameters import State
-from remlbench.model.term import BoundTerm
+from remlbench.model.terms.bound import BoundTerm
 from remlbench.simulate.effects import variable_of
 from remlbench.simulate.gaps import trait_index
 from remlbench.simulate.layout import PARENTS, Layout
+from remlbench.simulate.models import columns_used
 from remlbench.simulate.sampler import effects_root
 from remlbench.simulate.spec import SUBJECT, DesignSpec, Truth
 
@@ -24,11 +25,13 @@ def require_selectable(design: DesignSpec, truth: Truth) -> None:
     """Whatever is laid out before the parents are chosen cannot depend on who they are."""
     uses = {f"design.columns.{name}": {c.per, c.within} for name, c in design.columns.items()}
     uses |= {f"truth.fixed.{key}": {*variable_of(key).columns} for key in truth.fixed}
+    uses |= {f"truth.random.{name}": {*columns_used(t)} for name, t in truth.random.items()}
+    uses["truth.residual"] = {*columns_used(truth.residual)}
     for key, columns in uses.items():
         if columns & set(PARENTS):
             raise InputError(
                 f"{key} cannot depend on sire or dam, who are not known until they are selected; "
-                "use 'litter', or a random term"
+                "use 'litter', or a random term by one of them"
             )
     for name, term in truth.random.items():
         by = set(term.columns(SUBJECT))

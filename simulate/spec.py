@@ -15,6 +15,7 @@ from pydantic import (
     model_validator,
 )
 
+from remlbench.model.errors import InputError
 from remlbench.model.schema import Spec
 from remlbench.model.spec import Model, Numbers, Term
 from remlbench.simulate.counts import MAX_TOTAL, Count, shape_of
@@ -25,7 +26,7 @@ BUILT_IN_COLUMNS = (
     *(SUBJECT, "sire", "dam", "sex", "generation"),
     *("litter", "line", "clone", TIME, "occasion"),
 )
-# The keys that describe animals and records, which a [data] table brings with it.
+# The keys that describe animals and records, which a records file brings with it.
 LAYOUT_KEYS = ("traits", "times", "records", "jitter", "columns", "clones", "sex_limited")
 
 Rate = Annotated[float, Field(ge=0, lt=1)]
@@ -121,9 +122,10 @@ TraitRates = Annotated[
 
 
 class DesignSpec(Spec):
-    """The [design] table. Without a pedigree, it only degrades the layout of a [data] table."""
+    """The [design] table. Without a pedigree, it adds to what a [data] table brings."""
 
     pedigree: Annotated[AnyKind, Field(discriminator="kind")] | None = None
+    record_founders: bool | None = None
     clones: Count | None = None
     traits: list[str] | None = Field(default=None, min_length=1)
     times: Times | None = None
@@ -152,12 +154,8 @@ class DesignSpec(Spec):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.pedigree is None:
-            for key in LAYOUT_KEYS:
-                if getattr(self, key):
-                    raise ValueError(
-                        f"'{key}' needs a simulated 'pedigree'; with [data], files give the layout"
-                    )
+        if self.pedigree is not None and self.record_founders is not None:
+            raise ValueError("with a simulated pedigree, 'record_founders' is a key of 'pedigree'")
         times = self.scheduled_times()
         gap = np.inf if times is None else np.diff(times).min(initial=np.inf)
         if gap <= 0:
@@ -174,6 +172,15 @@ class DesignSpec(Spec):
             if name in BUILT_IN_COLUMNS or name == "record":
                 raise ValueError(f"the column name '{name}' is taken by the design itself")
         return self
+
+    def require_no_layout(self) -> None:
+        """For a study whose records file says who is recorded, and when."""
+        for key in (*LAYOUT_KEYS, "record_founders"):
+            if getattr(self, key) or getattr(self, key) is False:
+                raise InputError(
+                    f"design: '{key}' needs a simulated 'pedigree', or [data] without 'records'; "
+                    "a records file gives the layout itself"
+                )
 
     @property
     def selection(self) -> Selection | None:

@@ -69,7 +69,8 @@ def random_term(rng, traits, timed, residual):
     }.get(kind, {})
 
 
-def random_design(seed, size=20, balanced=False):
+def random_design(seed, size=20, balanced=False, columns=False):
+    """With `columns`, some terms depend on columns of the records, or act on some traits only."""
     rng = np.random.default_rng(seed)
     pedigree, recorded = random_pedigree(rng, size, balanced)
     traits = ["a", "b", "c"][: pick(rng, [1, 1, 2, 3])]
@@ -97,7 +98,37 @@ def random_design(seed, size=20, balanced=False):
     model["fixed"] = "sex * C(age)" if balanced else pick(rng, ["1", "sex + C(age)", "sex + w"])
     if not balanced and rng.random() < 0.3:
         model["weights"] = "w"
+    if columns:
+        depend_on_columns(rng, frame, model, balanced)
     return Design(Records(frame, "id", "age" if timed else None, pedigree), Model.parse(model))
+
+
+def depend_on_columns(rng, frame, model, balanced):
+    traits, random = model["response"], model["random"]
+    places = np.array(["North", "South", "West"])
+    frame["site"] = places[frame["age"].astype(int) % 3 if balanced else np.arange(len(frame)) % 3]
+    frame["x"] = frame["age"] ** 2 if balanced else rng.normal(50, 5, len(frame))
+    varies = frame["age"].nunique() > 1 or not balanced
+    kinds = ["traits"] * (len(traits) > 1) + ["crossed"] * (not balanced)
+    kinds += ["slopes", "sites", "classes"] * varies
+    for kind in rng.permutation(kinds)[:2]:
+        name = pick(rng, list(random))
+        whose = {k: v for k, v in random[name].items() if k in ("by", "pedigree", "traits")}
+        form = pick(rng, [{}, {"structure": "diagonal"}, {"rank": 1}])
+        if kind == "traits":
+            kept = np.sort(rng.permutation(traits)[: rng.integers(1, len(traits))]).tolist()
+            random[name] = random[name] | {"traits": kept}
+        elif kind == "crossed":
+            random["cell"] = {"by": "herd:sex"}
+        elif kind == "slopes":
+            random[name] = whose | form | {"effects": pick(rng, ["1 + x", "0 + x"])}
+        elif kind == "sites":
+            form = pick(rng, [form, {"structure": "factor", "rank": 1}])
+            random[name] = whose | form | {"effects": pick(rng, ["0 + site", "0 + site", "site"])}
+        elif rng.random() < 0.7:
+            model["residual"] = {"variance": {"form": "step", "over": "site"}}
+        else:
+            random[name] = whose | {"variance": {"form": "step", "over": "site"}}
 
 
 def variance_matrix(design, state):
@@ -106,9 +137,9 @@ def variance_matrix(design, state):
     return sum(engine.variance(t, term.matrix(state).ravel()) for t, term in terms)
 
 
-def random_problem(seed, size=20, balanced=False):
+def random_problem(seed, size=20, balanced=False, columns=False):
     """A problem drawn from a random state of a random design, and that state."""
-    design = random_design(seed, size, balanced)
+    design = random_design(seed, size, balanced, columns)
     rng = np.random.default_rng([seed, 1])
     noise = Problem(design, rng.standard_normal(design.n) * 3.0**design.trait)
     state = starting_state(noise.moments, "random", rng)

@@ -13,10 +13,10 @@ from remlbench.estimators.likelihood.surface import Likelihood, engine_for
 from remlbench.model.design import Design
 from remlbench.model.errors import InputError
 from remlbench.model.jet import Array
-from remlbench.model.labels.quantities import TermView
+from remlbench.model.labels.views import TermView
 from remlbench.model.structures.parameters import State, canonical
 from remlbench.model.structures.structure import Pairs, Points
-from remlbench.model.term import BoundTerm
+from remlbench.model.terms.bound import BoundTerm
 
 
 class Predictions:
@@ -75,11 +75,13 @@ class Predictions:
             everyone = np.zeros((len(pedigree), own.shape[1]))
             everyone[pedigree.positions(ids)] = own
             ids, own = pedigree.ids, pedigree.multiply(everyone)
-        names = [name or design.traits[0] for name in design.point_names(term.columns, times)]
+        names = [name or design.traits[0] for name in term.point_names(times)]
         return pd.concat([pd.Series(ids, name="id"), pd.DataFrame(own, columns=names)], axis=1)
 
     def _cross_covariance(self, term: BoundTerm, times: Array | None) -> Array:
         """Between the term's effects and its reported values."""
+        if term.coefficients:
+            return term.matrix(self.state) @ term.to_user.T
         view = TermView(term, times)
         if not term.is_process:
             return term.matrix(self.state) @ view.basis.T

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from remlbench.estimators.inference.absorbed import without_absorbed
 from remlbench.estimators.likelihood.surface import Likelihood, Point, engine_for
 from remlbench.estimators.starts.moments import Moments
 from remlbench.model.design import Design
@@ -15,6 +16,8 @@ from remlbench.model.structures.parameters import MatrixBlock, State, canonical
 
 SINGULAR = 1e-11
 """An eigenvalue of the information, on the scale of correlations, that counts as zero."""
+FAINT = 1e-3
+"""Less information than this, in units of the phenotypic variance, may be rounding error."""
 
 
 @functools.cache
@@ -56,6 +59,11 @@ def _spectrum(information: Array) -> tuple[Array, Array]:
     return values, vectors / scale[:, None]
 
 
+def _expected_spectrum(point: Point, tangents: Sequence[Array]) -> tuple[Array, Array]:
+    information = point.expected_information(tangents)
+    return _spectrum(without_absorbed(information, point.likelihood.design, point.state, tangents))
+
+
 def _variances(spectrum: tuple[Array, Array], slopes: Array) -> tuple[Array, Array]:
     """The variance of each label, and whether it moves where the likelihood is flat."""
     values, vectors = spectrum
@@ -81,10 +89,13 @@ def describe(point: Point, metrics: Sequence[Any]) -> Description:
     design = point.likelihood.design
     tangents = tangents_at(design, point.state, metrics)
     stack = design.report.values(point.state, tangents)
-    spectrum = _spectrum(point.average_information(tangents))
+    information = point.average_information(tangents)
+    spectrum = _spectrum(information)
+    if spectrum[0].min(initial=1.0) * information.diagonal().min(initial=1.0) < FAINT:
+        spectrum = _spectrum(without_absorbed(information, design, point.state, tangents))
     if (spectrum[0] < SINGULAR).any():
         # The average information is also singular when a term has few levels for its traits.
-        spectrum = _spectrum(point.expected_information(tangents))
+        spectrum = _expected_spectrum(point, tangents)
     with np.errstate(all="ignore"):
         variances, lost = _variances(spectrum, stack[1:])
         # A value that is held, or that the model's rank fixes, has no standard error.
@@ -111,5 +122,5 @@ def asymptotic_variances(design: Design, state: State) -> dict[str, float]:
     tangents = tangents_at(design, state, Moments(design, y, y).metrics)
     slopes = design.report.values(state, tangents)[1:]
     with np.errstate(all="ignore"):
-        variances, _ = _variances(_spectrum(point.expected_information(tangents)), slopes)
+        variances, _ = _variances(_expected_spectrum(point, tangents), slopes)
     return dict(zip(design.labels, variances.tolist(), strict=True))

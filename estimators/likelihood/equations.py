@@ -14,7 +14,7 @@ from remlbench.estimators.likelihood.cholesky import SparseSystem, require_memor
 from remlbench.model.blocks import Blocks
 from remlbench.model.design import Design
 from remlbench.model.jet import Array
-from remlbench.model.term import BoundTerm
+from remlbench.model.terms.bound import BoundTerm
 
 
 class Equations:

@@ -11,7 +11,7 @@ from scipy import sparse
 from remlbench.model.blocks import Blocks
 from remlbench.model.design import Design
 from remlbench.model.jet import Array
-from remlbench.model.term import BoundTerm
+from remlbench.model.terms.bound import BoundTerm
 
 MOST_FIXED = 2000
 MOST_RECORDS_A_SUBJECT = 250
@@ -39,7 +39,7 @@ class Rotation:
         require(len(linking) <= 1, "more than one term links subjects")
         self.term = linking[0] if linking else None
         for term in design.terms.values():
-            alike = self._alike(term.effects) and self._alike(term.loadings)
+            alike = all(map(self._alike, (term.effects, term.loadings, term.acts)))
             require(alike, "subjects differ in their traits, times or weights")
         self.fixed = self._fixed_basis(design)
         self.F, self.turn, self.starts = None, None, np.zeros(1, dtype=int)
@@ -75,6 +75,7 @@ class Rotation:
 
     def _diagonalise(self, term: BoundTerm, most: float) -> tuple[Array, Array]:
         levels = term.levels.reshape(-1, self.c)
+        levels = levels[:, term.acts[: self.c]]
         one_level = term.slots == 1 and (levels == levels[:, :1]).all() and levels.min() >= 0
         require(one_level, f"a subject has not exactly one level of '{term.name}'")
         F, members = self._links(term, levels[:, 0])

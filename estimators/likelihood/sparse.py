@@ -18,7 +18,7 @@ from remlbench.estimators.likelihood.equations import Equations
 from remlbench.model.blocks import Blocks
 from remlbench.model.design import Design
 from remlbench.model.jet import Array
-from remlbench.model.term import BoundTerm
+from remlbench.model.terms.bound import BoundTerm
 
 LARGEST_ABSORBED = 40
 """Up to this many records a subject, a permanent effect is cheaper in R than as equations."""

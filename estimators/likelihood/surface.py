@@ -34,6 +34,8 @@ def _build(design: Design, name: str) -> Engine:
             f"the model has {design.parameter_count:,} covariance parameters, and the limit is "
             f"{MOST_PARAMETERS:,}. Use a regression 'basis' or a 'correlation', or bin the times"
         )
+    if design.parameter_count > design.freedom:
+        raise InputError(_too_many(design))
     if name in ("auto", "spectral"):
         try:
             return SpectralEngine(design, LARGEST_SPECTRAL if name == "spectral" else None)
@@ -49,6 +51,25 @@ def _build(design: Design, name: str) -> Engine:
     from remlbench.estimators.likelihood.sparse import SparseEngine
 
     return SparseEngine(design, absorb=name == "sparse")
+
+
+def _too_many(design: Design) -> str:
+    term = max(design.terms.values(), key=lambda t: sum(b.count for b in t.structure.blocks))
+    cure = "Fit fewer terms, or give the largest a 'rank' or a diagonal 'structure'"
+    if term.spec.basis == "times":
+        cure = (
+            f"'{term.name}' has a variance at each of {len(design.times):,} times, with their "
+            "covariances. Give it a 'correlation' or a regression 'basis', or bin the times"
+        )
+    return (
+        f"the model has {design.parameter_count:,} covariance parameters, which is more than "
+        f"{design.n:,} records can determine: the fixed effects leave {design.freedom:,} degrees "
+        f"of freedom. {cure}"
+    )
+
+
+def least_squares_for(design: Design) -> "LeastSquares":
+    return design.cached("least squares", lambda: LeastSquares(design))
 
 
 class LeastSquares:

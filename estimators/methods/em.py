@@ -3,7 +3,7 @@
 from remlbench.estimators.likelihood.surface import Point
 from remlbench.estimators.protocol import Answer, Problem, Unsupported
 from remlbench.estimators.search.bookkeeping import Search
-from remlbench.estimators.search.em_loop import LIMIT, expected_covariance, repeat, require_linear
+from remlbench.estimators.search.em_loop import LIMIT, expected_term, repeat, require_linear
 from remlbench.model.structures.parameters import MatrixBlock, State
 
 
@@ -15,13 +15,7 @@ def em(problem: Problem) -> Answer:
 
 
 def _update(point: Point) -> State:
-    return [
-        expected_covariance(block, K, gradient, term.n_levels)
-        for term in point.likelihood.design.terms.values()
-        for block, K, gradient in zip(
-            term.structure.matrices,
-            term.values(point.state),
-            term.values(point.gradients),
-            strict=True,
-        )
-    ]
+    each = zip(
+        point.likelihood.design.terms.values(), point.covariances, point.weights, strict=True
+    )
+    return [value for parts in each for value in expected_term(*parts)]

@@ -26,8 +26,7 @@ def pooled(problem: Problem) -> Answer:
     """
     design = problem.design
     _require_plain_traits(design)
-    traits = len(design.traits)
-    pairs = np.array(list(combinations(range(traits), 2)))
+    pairs = np.array(list(combinations(range(len(design.traits)), 2)))
     fits = []
     for pair in pairs:
         fit = _fit_pair(problem, pair)
@@ -41,8 +40,14 @@ def pooled(problem: Problem) -> Answer:
 
     matrices = []
     for name, term in design.terms.items():
-        parts = np.array([fit.problem.design.covariance(fit.state or [], name) for fit in fits])
-        rows = np.hstack([pairs + slot * traits for slot in range(term.slots)])
+        # A term on some traits is pooled from the pairs that have as many of them as any has.
+        own = np.isin(pairs, term.traits)
+        used = np.flatnonzero(own.sum(axis=1) == min(len(term.traits), 2))
+        parts = np.array(
+            [fits[i].problem.design.covariance(fits[i].state or [], name) for i in used]
+        )
+        within = np.searchsorted(term.traits, pairs[used][own[used]]).reshape(len(used), -1)
+        rows = np.hstack([within + slot * len(term.traits) for slot in range(term.slots)])
         matrix, settled = sum_expanded(parts, rows)
         if not settled:
             status = max(status, "max_iterations", key=STATUSES.index)
@@ -94,7 +99,7 @@ def _require_plain_traits(design: Design) -> None:
     if len(design.traits) < 2:
         raise Unsupported("pooling bivariate fits needs two or more traits")
     for name, term in design.terms.items():
-        if term.timed or term.is_process:
+        if not term.over_traits:
             raise Unsupported(f"pooling is for matrices over traits, and '{name}' is a function")
         if term.spec.hold:
             raise Unsupported(f"pooling cannot keep the held parameters of '{name}'")

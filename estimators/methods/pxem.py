@@ -13,7 +13,7 @@ from remlbench.estimators.likelihood.sparse import SparseEvaluation
 from remlbench.estimators.likelihood.surface import Likelihood, Point, engine_for
 from remlbench.estimators.protocol import Answer, Problem, Unsupported
 from remlbench.estimators.search.bookkeeping import Search, solve
-from remlbench.estimators.search.em_loop import LIMIT, expected_covariance, repeat, require_linear
+from remlbench.estimators.search.em_loop import LIMIT, expected_term, repeat, require_linear
 from remlbench.model.jet import Array
 from remlbench.model.structures.parameters import MatrixBlock, State
 
@@ -62,10 +62,8 @@ def _update(point: Point) -> State:
     W, _ = equations.design_matrix(new)
     WSW, _ = blockwise.pull_back(equations.layout, found.inverse, W.data, found.selected)
     flat = found.residual_gradient(WSW, found.weigh(found.data[0] - W @ found.solution))
-    gradients = point.covariances[-1].pull(flat @ found.engine.inner[-1][1])
     residual = point.likelihood.design.terms["residual"]
-    parts = zip(residual.structure.matrices, residual.values(point.state), gradients, strict=True)
-    return state + [expected_covariance(*part, residual.n_levels) for part in parts]
+    return state + expected_term(residual, point.covariances[-1], flat @ found.engine.inner[-1][1])
 
 
 def _regress(found: SparseEvaluation, factors: list[Array], changes: list[Array]) -> list[Array]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from remlbench.estimators import progress
 from remlbench.estimators.inference.edges import Edges, edges_at
 from remlbench.estimators.likelihood.surface import Likelihood, Point
 from remlbench.estimators.protocol import PointAnswer, Problem
@@ -131,6 +132,7 @@ class Search:
                 "seconds": clock.now() - self._began,
             }
         )
+        progress.note(self.trace[-1])
 
 
 def solve(information: Array, gradient: Array) -> Array:

@@ -16,22 +16,23 @@ def covariances_only(search: Search, start: State, method: Callable[[Problem], A
     """A chart that begins at the start's correlations and each trait's own variances."""
     design = search.design
     plain = all(
-        not (term.timed or term.is_process or term.spec.hold or term.spec.rank) and term.slots == 1
+        term.over_traits and not (term.spec.hold or term.spec.rank) and term.slots == 1
         for term in design.terms.values()
     )
     if len(design.traits) < 2 or not plain:
         raise Unsupported("'first_stage' needs several traits and matrices of full rank over them")
-    variances = []
+    variances: dict[str, list[float]] = {name: [] for name in design.terms}
     for t, trait in enumerate(design.traits):
         part = Problem(of_traits(design, [t]), search.problem.y[design.trait == t])
         part.engine, part.deadline = search.problem.engine, search.problem.deadline
         answer = method(part)
         if not isinstance(answer, PointAnswer) or answer.point is None:
             raise Stop("failed", f"the univariate fit of '{trait}' failed: {answer.message}")
-        variances.append([value.item() for value in answer.point.state])
+        for name, value in zip(part.design.terms, answer.point.state, strict=True):
+            variances[name].append(value.item())
     parts = []
-    for term, sd in zip(design.terms.values(), np.sqrt(variances).T, strict=True):
-        own = design.slices[term.name]
+    for name, term in design.terms.items():
+        own, sd = term.place, np.sqrt(variances[name])
         each = zip(term.structure.matrices, start[own], search.metrics[own], strict=True)
         for block, value, metric in each:
             value = correlations(value) * np.outer(sd[block.index], sd[block.index])

@@ -5,7 +5,7 @@ from remlbench.model.spec import Term
 
 
 def of_traits(design: Design, chosen: list[int]) -> Design:
-    """A rank or factors give way to an unstructured matrix."""
+    """A rank or factors give way to an unstructured matrix, and terms of other traits go."""
     return design.cached(("traits", *chosen), lambda: _build(design, chosen))
 
 
@@ -15,9 +15,11 @@ def _build(design: Design, chosen: list[int]) -> Design:
         name: Term(
             by=term.by,
             pedigree=term.pedigree,
+            traits=term.traits and [trait for trait in traits if term.acts_on(trait)],
             structure="diagonal" if term.structure == "diagonal" else "unstructured",
         )
         for name, term in model.terms.items()
+        if any(map(term.acts_on, traits))
     }
     fixed = model.fixed
     if isinstance(fixed, dict):

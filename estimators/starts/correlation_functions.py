@@ -9,7 +9,7 @@ from scipy import sparse
 from remlbench.model.design import Design
 from remlbench.model.jet import Array, Jet
 from remlbench.model.structures.process import Process
-from remlbench.model.term import BoundTerm
+from remlbench.model.terms.bound import BoundTerm
 
 MOST_PAIRS = 5000
 

@@ -5,6 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from remlbench.estimators.starts.coefficients import (
+    column_products,
+    fitted_alone,
+    unit_coefficients,
+)
 from remlbench.estimators.starts.correlation_functions import CorrelationStarts
 from remlbench.model.design import Design
 from remlbench.model.errors import InputError
@@ -12,10 +17,12 @@ from remlbench.model.jet import Array
 from remlbench.model.structures.parameters import MatrixBlock, State, canonical
 from remlbench.model.structures.values import correlations
 from remlbench.model.structures.variances import Shape
-from remlbench.model.term import BoundTerm
+from remlbench.model.terms.bound import BoundTerm
 
 SUBJECT_SHARE, GROUP_SHARE, MOST_SHARED = 0.3, 0.15, 0.7
 """Of the phenotypic variance: a subject's own effect, a group's, and all random terms together."""
+MOST_FITTED = 0.95
+"""The last of those, where some shares come from a fit and not from convention."""
 
 
 class Moments:
@@ -34,14 +41,13 @@ class Moments:
             trait = design.traits[flat.argmax()]
             raise InputError(f"the fixed effects account for all the variation in '{trait}'")
 
-    def _covariance(self, unit: Array, column: Array, variances: Array) -> Array:
+    def _covariance(self, unit: Array, column: Array, variances: Array, used: Any = ...) -> Array:
         """Between columns, from the units that have both, made safely positive definite."""
         shape = unit.max() + 1, len(variances)
-        cell = unit * shape[1] + column
+        cell = (unit * shape[1] + column)[used]
         counts = np.bincount(cell, minlength=shape[0] * shape[1]).reshape(shape)
-        table = np.bincount(cell, self.residuals, counts.size).reshape(shape) / np.maximum(
-            counts, 1
-        )
+        sums = np.bincount(cell, self.residuals[used], counts.size).reshape(shape)
+        table = sums / np.maximum(counts, 1)
         seen = np.minimum(counts, 1.0)
         pairs = seen.T @ seen
         matrix = table.T @ table / np.maximum(pairs, 1)
@@ -60,7 +66,7 @@ class Moments:
         return self._covariance(self.design.row, self.design.trait, self.variances)
 
     def _shape(self, term: BoundTerm, row: int, shape: Shape) -> tuple[float, Array]:
-        trait = row % len(self.variances)
+        trait = term.traits[row % len(term.traits)]
         flat = float(self.variances[trait]), np.zeros(shape.count)
         mine = self.design.trait == trait
         x = term.points.over[term.effects[mine, 0]]
@@ -84,19 +90,12 @@ class Moments:
         design, found = self.design, []
         for term in design.terms.values():
             shapes = [self._shape(term, *pair) for pair in enumerate(term.structure.shapes)]
-            if term.regression:
-                values = term.regression(design.times)[design.occasion]
-                norms = np.sqrt((values**2).mean(axis=0)) + 1e-300
-                gram = (values / norms).T @ (values / norms) / design.n + 1e-9 * np.eye(len(norms))
-                if term.spec.structure == "diagonal":
-                    gram = np.eye(len(norms))
-                over_time = np.linalg.inv(gram) / np.outer(norms, norms) / len(norms)
-                whole = np.kron(self._traits, (over_time + over_time.T) / 2)
+            whole = self._traits[np.ix_(term.traits, term.traits)]
+            if term.columns_of_k:
+                whole = np.kron(whole, unit_coefficients(term))
             elif term.spec.basis:
-                variances = self.variances.repeat(len(design.times))
-                whole = self._covariance(design.subject, term.effects[:, 0], variances)
-            else:
-                whole = self._traits
+                variances = self.variances[term.traits].repeat(len(design.times))
+                whole = self._covariance(design.subject, term.effects[:, 0], variances, term.acts)
             if term.slots > 1:
                 whole = np.kron(np.eye(term.slots), whole)
             if shapes:
@@ -122,10 +121,10 @@ class Moments:
         metric, signal = np.diag(whole.diagonal()), whole
         if not (term.is_residual or term.is_process):
             sums = (term.gather @ self.residuals).reshape(-1, term.k)
-            if term.regression:
-                gram = term.loadings.T @ term.loadings
+            if term.columns_of_k:
+                gram = column_products(term)
                 sums = sums @ np.kron(np.eye(term.k // len(gram)), np.linalg.pinv(gram))
-            own = term.within_subject and not term.regression
+            own = term.within_subject and not term.columns_of_k
             metric, signal = metric if own else whole, sums.T @ term.related(sums)
         values, vectors = canonical(signal, metric)
         sizes = np.ones(rank) if metric is whole else values[:rank] / values.mean()
@@ -161,9 +160,26 @@ class Moments:
             total, pairs = within - (scores @ scores, design.n)
             if pairs > 20 and own.any():
                 shares[own] = np.clip(total / pairs - shares[~own].sum(), 0.05, 0.9) / own.sum()
+        fitted = [term.name in self._fitted for term in random]
+        shares[fitted] = [
+            self._fitted[term.name][0] for term in random if term.name in self._fitted
+        ]
         total = sum(share * term.slots for share, term in zip(shares, random, strict=True))
-        shrink = MOST_SHARED / max(total, MOST_SHARED)
+        most = MOST_FITTED if any(fitted) else MOST_SHARED
+        shrink = most / max(total, most)
         return [*(shares * shrink), 1 - total * shrink]
+
+    @cached_property
+    def _fitted(self) -> dict[str, tuple[float, Array]]:
+        """For terms with `effects`, a share of the phenotypic variance, and K over that share."""
+        found = {}
+        for term, whole, _ in self._terms:
+            if term.coefficients and term.pedigree is None and term.slots == 1:
+                K = fitted_alone(term, self.residuals, self.variances, GROUP_SHARE * whole)
+                if K is not None:
+                    share = float(canonical(K, whole)[0].mean())
+                    found[term.name] = share, K / share
+        return found
 
     @cached_property
     def default(self) -> State:
@@ -177,6 +193,8 @@ class Moments:
                 value = whole[block.index[:, None], block.index]
                 if block.rank < block.size:
                     value = self._leading(term, whole, block.rank)
+                elif term.name in self._fitted:
+                    value = self._fitted[term.name][1][block.index[:, None], block.index]
                 elif not value.all():
                     # Eigenvectors that are zero for some traits leave eq. 12 of `pc` singular.
                     value = 0.9 * value + 0.1 * np.sqrt(

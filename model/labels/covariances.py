@@ -6,6 +6,7 @@ so that the delta method comes with every label.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -74,12 +75,73 @@ class Part:
     by_row: bool = False
     kinship: float = 0.0
     """The relationship between the levels that one record has in two columns."""
+    traits: list[int] | None = None
+    """The positions of its traits among the model's, if it does not act on all."""
+
+
+def spread(part: Part, stack: Array, count: int) -> Array:
+    """The term over all of `count` times."""
+    if part.timed:
+        return stack
+    same_time = np.tile(np.eye(count), stack.shape[1:])
+    stack = stack.repeat(count, axis=1).repeat(count, axis=2)
+    return stack * same_time if part.by_row else stack
+
+
+class Totals:
+    """The sum of all the terms, and the heritabilities, over the traits and any `times`.
+
+    `genetic` gives the multiple of one term's variance that is the additive variance. The totals of
+    a class of records have its `name` as their last index, and only the traits in `recorded`.
+    """
+
+    def __init__(
+        self,
+        parts: list[Part],
+        traits: list[str],
+        times: Array | None,
+        genetic: Mapping[str, float],
+        name: str = "",
+        recorded: Sequence[int] | None = None,
+    ) -> None:
+        self.parts, self.genetic, self.timed = parts, genetic, times is not None
+        self.count = 1 if times is None else len(times)
+        points = point_names([""], traits, times)
+        self.size, trait = len(points), np.arange(len(traits)).repeat(self.count)
+        self._at = [np.flatnonzero(np.isin(trait, p.traits or trait)) for p in parts]
+        shown = np.isin(trait, trait if recorded is None else recorded)
+        self._matrix = MatrixLabels("phenotypic", points, np.outer(shown, shown), False)
+        own = [at for part, at in zip(parts, self._at, strict=True) if part.name in genetic]
+        self._heritable = own[0][shown[own[0]]] if own else np.zeros(0, dtype=int)
+        labels = [f"h2[{points[i]}]" if points[i] else "h2" for i in self._heritable]
+        self.labels = [in_class(label, name) for label in self._matrix.labels + labels]
+
+    def values(self, stacks: Sequence[Array]) -> list[Array]:
+        total = np.zeros((len(stacks[0]), self.size, self.size))
+        additive = np.zeros(total.shape[:2])
+        for part, stack, at in zip(self.parts, stacks, self._at, strict=True):
+            stack, size = spread(part, stack, self.count) if self.timed else stack, len(at)
+            place: Any = ... if size == self.size else (slice(None), at[:, None], at)
+            for a in range(0, stack.shape[1], size):
+                for b in range(0, stack.shape[1], size):
+                    share = 1.0 if a == b else part.kinship
+                    total[place] += share * stack[:, a : a + size, b : b + size]
+            if part.name in self.genetic:
+                variances = stack.diagonal(axis1=1, axis2=2)[:, :size]
+                additive[:, at] = self.genetic[part.name] * variances
+        heritabilities = ratio(additive, total.diagonal(axis1=1, axis2=2))
+        return [*self._matrix.values(total), heritabilities[:, self._heritable]]
+
+
+def in_class(label: str, name: str) -> str:
+    """`h2[North]` for `h2`, and `h2[bwt,North]` for `h2[bwt]`."""
+    if not name:
+        return label
+    return f"{label[:-1]},{name}]" if label.endswith("]") else f"{label}[{name}]"
 
 
 class Labeller:
     """Labels for some terms' matrices, their total and the heritabilities.
-
-    `genetic` gives the multiple of one term's variance that is the additive variance.
 
     With `full`, a term that is constant over time is also spelt out at every pair of times, so
     that it can be compared with one that is not.
@@ -94,39 +156,28 @@ class Labeller:
         totals: bool = True,
         full: bool = False,
     ) -> None:
-        self.parts, self.traits = parts, len(traits)
+        self.parts = parts
         self.timed = len(times) > 0 and (full or any(part.timed for part in parts))
         self.count = len(times) if self.timed else 1
-        self.same_time = np.kron(np.ones((self.traits,) * 2), np.eye(self.count))
+        same_time = np.tile(np.eye(self.count, dtype=bool), (len(traits),) * 2)
         self.own: dict[str, MatrixLabels] = {}
         self.spelt: dict[str, MatrixLabels] = {}
         self.labels: list[str] = []
         for part in parts:
             spell = full and self.timed and not part.timed
-            shown = self.same_time > 0 if part.by_row and part.timed and not full else None
-            points = point_names(part.columns, traits, times if part.timed else None)
+            shown = same_time if part.by_row and part.timed and not full else None
+            points = point_names(part.columns, traits, times if part.timed else None, part.traits)
             self.own[part.name] = MatrixLabels(part.name, points, shown, not spell)
             self.labels += self.own[part.name].labels
             if spell:
-                points = point_names(part.columns, traits, times)
+                points = point_names(part.columns, traits, times, part.traits)
                 self.spelt[part.name] = MatrixLabels(part.name, points, None, True)
                 self.labels += self.spelt[part.name].labels
-        # A model that is constant over time keeps its plain totals when it is spelt out.
-        self.totals: list[tuple[bool, MatrixLabels]] = []
-        self.genetic = genetic
-        for timed in dict.fromkeys([any(part.timed for part in parts), self.timed] * totals):
-            points = point_names([""], traits, times if timed else None)
-            self.totals.append((timed, MatrixLabels("phenotypic", points, None, False)))
-            self.labels += self.totals[-1][1].labels
-            if genetic:
-                self.labels += [f"h2[{point}]" if point else "h2" for point in points]
-
-    def _spread(self, part: Part, stack: Array) -> Array:
-        """The term over all times."""
-        if part.timed:
-            return stack
-        stack = stack.repeat(self.count, axis=1).repeat(self.count, axis=2)
-        return stack * self.same_time if part.by_row else stack
+        self.totals = [
+            Totals(parts, traits, at, genetic)
+            for at in times_of_totals(parts, times, full) * totals
+        ]
+        self.labels += [label for own in self.totals for label in own.labels]
 
     def values(self, stacks: Sequence[Array]) -> Array:
         """A stack over `labels`, from one over each part's matrix."""
@@ -135,20 +186,14 @@ class Labeller:
             for part, stack in zip(self.parts, stacks, strict=True):
                 columns += self.own[part.name].values(stack)
                 if part.name in self.spelt:
-                    columns += self.spelt[part.name].values(self._spread(part, stack))
-            for timed, labels in self.totals:
-                size = labels.size
-                total, genetic = np.zeros((len(stacks[0]), size, size)), None
-                for part, stack in zip(self.parts, stacks, strict=True):
-                    stack = self._spread(part, stack) if timed else stack
-                    for a in range(0, stack.shape[1], size):
-                        for b in range(0, stack.shape[1], size):
-                            share = 1.0 if a == b else part.kinship
-                            total += share * stack[:, a : a + size, b : b + size]
-                    if part.name in self.genetic:
-                        variances = stack.diagonal(axis1=1, axis2=2)[:, :size]
-                        genetic = self.genetic[part.name] * variances
-                columns += labels.values(total)
-                if genetic is not None:
-                    columns.append(ratio(genetic, total.diagonal(axis1=1, axis2=2)))
+                    columns += self.spelt[part.name].values(spread(part, stack, self.count))
+            for totals in self.totals:
+                columns += totals.values(stacks)
         return np.concatenate(columns, axis=1) if columns else np.zeros((1, 0))
+
+
+def times_of_totals(parts: list[Part], times: Array, full: bool) -> list[Array | None]:
+    """A model that is constant over time keeps its plain totals when it is spelt out."""
+    if any(part.timed for part in parts):
+        return [times]
+    return [None, times] if full and len(times) else [None]

@@ -7,10 +7,13 @@ import numpy as np
 
 from remlbench.model.errors import InputError
 from remlbench.model.jet import Array
-from remlbench.model.labels.quantities import Quantities, TermView
+from remlbench.model.labels.covariances import MatrixLabels
+from remlbench.model.labels.own import variance_labels
+from remlbench.model.labels.quantities import Quantities
+from remlbench.model.labels.views import TermView
 from remlbench.model.structures.parameters import MatrixBlock, State, is_semidefinite
 from remlbench.model.structures.values import Given, assign, correlations
-from remlbench.model.term import BoundTerm
+from remlbench.model.terms.bound import BoundTerm
 
 Labelled = Mapping[str, float]
 AGREEMENT = 1e-4
@@ -52,7 +55,17 @@ def exact_state(report: Quantities, labelled: Labelled) -> State | None:
             ours = TermView(view.term, report.times).stack(state)[0]
             if (np.abs(stated - ours) > AGREEMENT * np.abs(ours).max()).any():
                 return None
+    for term in report.terms.values():
+        if term.coefficients and not _has_form(term, labelled, state):
+            return None
     return state
+
+
+def _has_form(term: BoundTerm, labelled: Labelled, state: State) -> bool:
+    """Whether the labelled K is that of the state, which has the model's rank and structure."""
+    stated, ours = _coefficients(term, labelled, None), term.matrix(state)
+    sd = np.sqrt(np.abs(ours.diagonal()))
+    return stated is None or bool((np.abs(stated - ours) <= AGREEMENT * np.outer(sd, sd)).all())
 
 
 def _covariances(report: Quantities, term: BoundTerm, labelled: Labelled) -> Array:
@@ -85,10 +98,7 @@ def _read(report: Quantities, term: BoundTerm, labelled: Labelled, fallback: Sta
         if absent.all():
             matrix = None
         elif fallback is not None:
-            base = view.stack(fallback)[0]
-            variances = np.where(absent.diagonal(), base.diagonal(), matrix.diagonal())
-            sd = np.sqrt(np.abs(variances))
-            matrix = np.where(absent, correlations(base) * np.outer(sd, sd), matrix)
+            matrix = _completed(matrix, view.stack(fallback)[0])
         elif term.spec.structure == "diagonal" and not term.regression:
             matrix = np.where(absent & (np.eye(len(matrix)) == 0), 0.0, matrix)
     if term.is_process:
@@ -98,18 +108,29 @@ def _read(report: Quantities, term: BoundTerm, labelled: Labelled, fallback: Sta
             given.matrix = matrix
         elif (inverse := view.left_inverse) is not None:
             given.matrix = inverse @ matrix @ inverse.T
-    if term.regression and given.matrix is None:
-        i, j = np.triu_indices(term.k)
-        values = _numbers(
-            labelled, [f"{name}.K[{a + 1},{b + 1}]" for a, b in zip(i, j, strict=True)]
-        )
-        if values is not None:
-            K = np.zeros((term.k, term.k))
-            K[i, j] = K[j, i] = values
-            given.matrix = term.from_user(K)
+    if term.columns_of_k and given.matrix is None:
+        given.matrix = _coefficients(term, labelled, fallback if term.coefficients else None)
     if len(structure.matrices) > structure.size:
         given.specific = _numbers(labelled, [f"{name}.specific[{row}]" for row in term.rows])
     return given
+
+
+def _coefficients(term: BoundTerm, labelled: Labelled, fallback: State | None) -> Array | None:
+    """The term's matrix from the labels of K; what they lack comes from `fallback`."""
+    K = MatrixLabels(f"{term.name}.K", term.rows, None, spectrum=False).read(labelled)
+    if term.spec.structure == "diagonal":
+        K[np.isnan(K) & (np.eye(term.k) == 0)] = 0.0
+    if fallback is not None and not np.isnan(K.diagonal()).all():
+        base = term.to_user @ term.matrix(fallback) @ term.to_user.T
+        K = _completed(K, base)
+    return term.from_user(K) if np.isfinite(K).all() else None
+
+
+def _completed(matrix: Array, base: Array) -> Array:
+    """With the variances and correlations of `base` where it has NaN."""
+    absent = np.isnan(matrix)
+    sd = np.sqrt(np.abs(np.where(absent.diagonal(), base.diagonal(), matrix.diagonal())))
+    return np.where(absent, correlations(base) * np.outer(sd, sd), matrix)
 
 
 def _read_process(
@@ -132,8 +153,7 @@ def _read_process(
     weights = []
     for row, shape in enumerate(structure.shapes):
         found = None if same is None else shape.fitted(report.times, same[row, row])
-        prefix = f"{term.rows[row]}," if structure.size > 1 else ""
-        labels = [f"{name}.variance[{prefix}{i}]" for i in range(shape.size)]
+        labels = [f"{name}.{label}" for label in variance_labels(term, row)]
         if found is None and (coefficients := _numbers(labelled, labels)) is not None:
             found = shape.weights(coefficients)
         weights.append(found)

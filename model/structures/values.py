@@ -39,7 +39,13 @@ def read_given(spec: Term, rows: list[str], shapes: list[Shape], complete: bool)
     given.common, given.specific = factor_parts(spec, len(rows))
     coefficients = spec.variance and spec.variance.coefficients
     if coefficients:
-        lists = coefficients if isinstance(coefficients[0], list) else [coefficients] * len(rows)
+        lists: list[Any]
+        if isinstance(coefficients, dict):
+            lists = _by_level(coefficients, rows, shapes)
+        else:
+            lists = (
+                coefficients if isinstance(coefficients[0], list) else [coefficients] * len(rows)
+            )
         if len(lists) != len(rows):
             raise InputError(f"'coefficients' needs one list, or one for each of {', '.join(rows)}")
         if given.common is not None and given.specific is not None:
@@ -54,17 +60,35 @@ def read_given(spec: Term, rows: list[str], shapes: list[Shape], complete: bool)
     return given
 
 
-def held_coefficients(spec: Term, size: int) -> Array:
-    """Which coefficients of the variance function are held; refuses what names no parameter."""
-    held = np.zeros(size, dtype=bool)
+def _by_level(given: dict[str, Any], rows: list[str], shapes: list[Shape]) -> list[list[float]]:
+    """A list of coefficients for each row, from a table of levels."""
+    levels = [[shape.text_of(x) for x in shape.x] for shape in shapes]
+    known = list(dict.fromkeys(level for own in levels for level in own))
+    for level in given:
+        if level not in known:
+            raise InputError(
+                f"'coefficients': there is no level '{level}'. {suggest(level, known)}"
+            )
+        if np.size(given[level]) not in (1, len(rows)):
+            raise InputError(f"'coefficients': give '{level}' one value, or one for each trait")
+    for level in (level for level in known if level not in given):
+        raise InputError(f"'coefficients' has no value for the level '{level}'")
+    return [
+        [np.broadcast_to(given[level], len(rows))[row] for level in own]
+        for row, own in enumerate(levels)
+    ]
+
+
+def held_coefficients(spec: Term, shapes: list[Shape]) -> list[Array]:
+    """Which coefficients of each variance function are held; refuses what names no parameter."""
+    items = [[f"variance[{name}]" for name in shape.names] for shape in shapes]
     known = ["covariance", *KEYS] if spec.correlation else ["covariance"]
-    known += ["variance"] * (size > 0) + [f"variance[{i}]" for i in range(size)]
+    known += ["variance"] * bool(shapes) + list(dict.fromkeys(x for own in items for x in own))
     known += ["loadings", "specific"] * (spec.structure == "factor")
     for item in spec.hold:
         if item not in known and not re.fullmatch(r"(covariance|K)\[.+\]", item):
             raise InputError(f"cannot hold '{item}'. {suggest(item, known)}")
-        held |= [item in ("variance", f"variance[{i}]") for i in range(size)] or False
-    return held
+    return [np.isin(own, spec.hold) | ("variance" in spec.hold) for own in items]
 
 
 def correlations(matrix: Array) -> Array:

@@ -86,13 +86,20 @@ class Shape(VectorBlock):
     the user's coefficients are held, `hold` frees w₀ and the caller holds b at 1.
     """
 
-    def __init__(self, name: str, spec: Variance, x: Array, margin: float) -> None:
-        if spec.form == "step" and spec.breaks is None and len(x) > MOST_COEFFICIENTS:
+    def __init__(
+        self, name: str, spec: Variance, x: Array, margin: float, levels: list[str] | None = None
+    ) -> None:
+        """`levels` are the words for which x = 0, 1, ... stand, if its column holds text."""
+        if levels and len(x) > MOST_COEFFICIENTS:
+            raise InputError(f"it has {len(x):,} variances, and the limit is {MOST_COEFFICIENTS}")
+        if spec.by_level and len(x) > MOST_COEFFICIENTS:
             raise InputError(f"a step function over {len(x)} distinct values needs 'breaks'")
         if max(spec.degree or 0, len(spec.breaks or [])) > MOST_COEFFICIENTS:
             raise InputError(f"a variance function has at most {MOST_COEFFICIENTS} coefficients")
         self._functions, expand = FORMS[spec.form](spec, x)
-        self.size, self.x = len(expand), x
+        self.size, self.x, self._levels = len(expand), x, levels
+        self.names = [self.text_of(at) for at in x] if levels else [*map(str, range(self.size))]
+        """Of the coefficients, as labels and `hold` spell them."""
         self.logarithmic = spec.form == "log-polynomial"
         self.power = 2.0 if spec.of == "sd" else 1.0
         q, r = np.linalg.qr(self._functions(x) / np.sqrt(len(x)))
@@ -118,9 +125,12 @@ class Shape(VectorBlock):
         # A log-polynomial reaches zero only as its coefficients run away; e⁻²⁰ stands for that.
         least = offset[0] - 20 / self.power if self.logarithmic else self._margin * self.unit
         self.rows, self.limits = basis @ directions, least - basis @ offset
-        self.edges = [f"{self._name} is zero at {value:g}" for value in x]
+        self.edges = [f"{self._name} is zero at {self.text_of(value)}" for value in x]
 
     unit = 1.0
+
+    def text_of(self, x: float) -> str:
+        return self._levels[int(x)] if self._levels else f"{x:g}"
 
     def hold(self, weights: Array, held: Array) -> None:
         """Keep the user's coefficients where `held` is true at what `weights` make them."""
@@ -132,6 +142,10 @@ class Shape(VectorBlock):
 
     def basis(self, x: Array) -> Array:
         return self._functions(x) @ self._rotation
+
+    def step_of(self, x: Array) -> Array:
+        """The class of a step function in which each x lies."""
+        return self._functions(x).argmax(axis=1)
 
     def sd(self, z: Jet, x: Array) -> Jet:
         """√v at x."""
@@ -153,7 +167,7 @@ class Shape(VectorBlock):
         level = self.basis(self.x) @ weights
         if level.min() < -1e-7 * np.abs(level).max():
             raise InputError(
-                f"the variance function is negative at {self.x[level.argmin()]:g}, "
+                f"the variance function is negative at {self.text_of(self.x[level.argmin()])}, "
                 "so the covariance is not positive semi-definite"
             )
         return weights * size ** (1 / self.power)

@@ -56,10 +56,15 @@ def _remarks(fit: Fit) -> list[str]:
     remarks = {
         "At the boundary": fit.boundary,
         "Rank found": [f"{k} {rank} of {sizes[k]}" for k, rank in fit.rank.items() if sizes[k] > 1],
+        "Fixed at zero, since no record bears on them": _first_few(fit.fixed_at_zero),
         "Aliased, so dropped from the fixed effects": _first_few(fit.aliased),
         "Cannot be told apart in these data, so given no standard error": fit.unidentified,
     }
     lines = [f"{title}: {'; '.join(items)}" for title, items in remarks.items() if items]
+    for name, term in terms.items():
+        if term.coefficients and fit.estimates:
+            rows = [f"{i} {row}" for i, row in enumerate(term.point_names(None), 1)]
+            lines.append(f"Rows of {name}.K: {'; '.join(rows)}")
     if fit.out_of_space:
         lines.append("The estimates lie outside the parameter space.")
     if fit.estimates and fit.status not in CONVERGED:

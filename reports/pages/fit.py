@@ -9,7 +9,14 @@ import tomli_w
 from remlbench.model.status import CONVERGED
 from remlbench.reports.named_fits import Fit, Fits, comparable, named
 from remlbench.reports.pages.document import Report, Section
-from remlbench.reports.parameters import axis_of, element, leading, main_points, variances
+from remlbench.reports.parameters import (
+    axis_of,
+    coefficients,
+    element,
+    leading,
+    main_points,
+    variances,
+)
 from remlbench.reports.plots import fitted
 from remlbench.reports.plots.panels import colour
 from remlbench.reports.plots.variogram import is_variogram, plot_variogram
@@ -103,9 +110,13 @@ def _remarks(fit: Fit) -> str:
     for title, items in (
         ("Standard errors are unreliable near the boundary, where", fit.boundary),
         ("These data cannot tell apart", fit.unidentified),
+        ("Fixed at zero, since no record bears on them:", fit.fixed_at_zero),
         ("Dropped from the fixed effects as aliased:", fit.aliased),
     ):
         sentences += [f"{title} {listed(items, 8)}"] * bool(items)
+    for name, term in fit.problem.design.terms.items():
+        if term.coefficients and fit.estimates:
+            sentences.append(f"The rows of {name}.K are {listed(term.point_names(None), 20)}")
     return ". ".join(sentences + _leading_estimates(fit)) + "."
 
 
@@ -123,13 +134,19 @@ def _leading_estimates(fit: Fit) -> list[str]:
     def at(point: str) -> str:
         return point and (f" at {point}" if axis_of([point]).times is not None else f" for {point}")
 
-    terms = variances(list(fit.estimates))
+    terms = coefficients(list(fit.estimates)) | variances(list(fit.estimates))
     if not terms:
         return []
     name = leading(list(terms))
     points = [""] if "h2" in fit.estimates else _some(main_points(terms))
     own = _some(terms[name])
+    if fit.problem.design.report.classes and "h2" not in fit.estimates:
+        points = [label[3:-1] for label in fit.estimates if label.startswith("h2[")]
     found = told("heritability", {element("h2", point): at(point) for point in points})
+    if name.endswith(".K"):
+        rows = fit.problem.design.terms[name[:-2]].point_names(None)
+        labels = {f"{name}[{i},{i}]": f" for {row}" for i, row in enumerate(rows, 1)}
+        return found or told(f"{name[:-2]} variance", labels)
     found = found or told(f"{name} variance", {element(name, p, p): at(p) for p in own})
     between = f" between {own[0]} and {own[-1]}"
     return found + told(f"{name} correlation", {f"{name}.cor[{own[0]},{own[-1]}]": between})
@@ -177,6 +194,8 @@ def _main_labels(found: dict[str, Fit]) -> list[str]:
     for name, points in terms.items():
         main += [element(name, point, point) for point in _some(points)]
     main += [element("h2", point) for point in _some(main_points(terms))]
+    if "phenotypic" not in terms:  # any heritabilities are those of classes
+        main = [label for label in labels if heads[label] == "h2"][:MOST_ROWS] + main
     return [label for label in main if label in heads][: 2 * MOST_ROWS] or labels[:MOST_ROWS]
 
 

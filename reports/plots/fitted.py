@@ -41,6 +41,7 @@ from remlbench.studies.measures.losses import SINGULAR, correlations, find_matri
 from remlbench.studies.measures.statistics import only
 
 MOST_MAPS = 12
+MOST_ROWS = 30
 
 
 @styled
@@ -57,10 +58,11 @@ def plot_fit_variances(fits: Fits, *, trait: str | None = None) -> Figure:
     found = named(fits)
     terms = [variances(list(fit.estimates)) for fit in found.values()]
     shown = list(dict.fromkeys(effect for own in terms for effect in effects(own)))
-    if not shown:
+    if not shown and not _by_columns(found):
         raise NothingToShow("No fit returned a variance.")
     shown.sort(key=lambda effect: effect[0] == "phenotypic")
-    if any(label.partition("[")[0] == "h2" for fit in found.values() for label in fit.estimates):
+    pairs = zip(found.values(), terms, strict=True)
+    if any(element("h2", p) in fit.estimates for fit, own in pairs for p in main_points(own)):
         shown.append(("h2", ""))
     along = [axis_of(main_points(own), trait) for own in terms]
     common = max(along, key=lambda axis: (axis.times is not None, len(axis.points)))
@@ -115,9 +117,12 @@ def _components(found: dict[str, Fit], shown: list[tuple[str, str]], traits: lis
             within(name, column): _label(name, within(column, trait)) for name, column in terms
         }
         for trait in traits[:MOST_MAPS]
+        if terms
     }
     if len(terms) < len(shown):
         panels["Heritability"] = {trait or "h2": _label("h2", trait) for trait in traits}
+    for title, labels in _by_columns(found).items():
+        panels[title] = dict(list((panels.get(title, {}) | labels).items())[:MOST_ROWS])
     height = 0.2 + max(map(len, panels.values())) * (0.2 + 0.08 * len(found))
     left = room(literal(name) for own in panels.values() for name in own)
     rows, columns = wrapped(len(panels), 3)
@@ -136,6 +141,30 @@ def _components(found: dict[str, Fit], shown: list[tuple[str, str]], traits: lis
         axes.axvline(0, color=FAINT, lw=0.6)
         name_rows(axes, [literal(name) for name in labels])
     return grid.figure
+
+
+def _by_columns(found: dict[str, Fit]) -> dict[str, dict[str, str]]:
+    """The panels of the terms that depend on a column: a title, and the label of each row."""
+    panels: dict[str, dict[str, str]] = {}
+
+    def add(title: str, fit: Fit, head: str) -> None:
+        for label in fit.estimates:
+            if label.startswith(f"{head}["):
+                panels.setdefault(title, {})[label[len(head) + 1 : -1]] = label
+
+    for fit in found.values():
+        design = fit.problem.design
+        for name, term in design.terms.items():
+            if term.coefficients and fit.estimates:
+                rows = {
+                    row: f"{name}.K[{i},{i}]" for i, row in enumerate(term.point_names(None), 1)
+                }
+                panels.setdefault(f"Variance of {name} coefficient", {}).update(rows)
+            elif term.is_process and term.layout.levels_of_over:
+                add(f"{name} {term.spec.variance.of} by {term.over}", fit, f"{name}.variance")
+        if fit.estimates and design.report.classes:
+            add("Heritability", fit, "h2")
+    return panels
 
 
 @styled
@@ -246,7 +275,11 @@ def _matrices(fit: Fit) -> dict[str, tuple[list[str], np.ndarray]]:
     """Points and matrices worth a picture. What has no label is zero, and what is unknown NaN."""
     values = np.array([*fit.estimates.values(), 0.0], float)
     found = find_matrices(list(fit.estimates), np.ones(len(fit.estimates), bool))
-    return {m.term: (m.points, values[m.index]) for m in found if len(m.points) > 2}
+    matrices = {m.term: (m.points, values[m.index]) for m in found}
+    for name, term in fit.problem.design.terms.items():
+        if term.coefficients and fit.state is not None:
+            matrices[name] = term.point_names(None), fit.covariance(name).to_numpy()
+    return {name: own for name, own in matrices.items() if len(own[0]) > 2}
 
 
 def _legend(found: dict[str, Fit]) -> list[tuple[str, Any]]:

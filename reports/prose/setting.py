@@ -48,6 +48,8 @@ def _design(study: Results, values: dict[str, str]) -> str:
     where = PEDIGREES.get(values.get("design.pedigree.kind", ""), "pedigrees of several kinds")
     if "data.records" in values:
         where = f"the pedigree and layout of {values['data.records']}"
+    elif "data.pedigree" in values:
+        where = f"the pedigree of {values['data.pedigree']}"
     elif sizes := under("design.pedigree.", "design.pedigree.kind"):
         where += f" ({sizes})"
     elif "design.pedigree.kind" not in values:

@@ -10,7 +10,7 @@ import xarray as xr
 from remlbench.studies.measures import significance
 from remlbench.studies.measures.losses import errors_of_matrix, find_matrices
 from remlbench.studies.measures.outcomes import ScenarioFits, choices
-from remlbench.studies.measures.sampling import WALD
+from remlbench.studies.measures.sampling import covers
 from remlbench.studies.measures.statistics import Measure, divide, mean, only
 from remlbench.studies.plan.expect import COSTS, OF_TERMS, RATES, Expectation
 
@@ -81,9 +81,7 @@ class ScenarioSamples:
                 "standard error" if np.isfinite(x[due]).all() else "estimate with a standard error"
             )
             if measure == "coverage":
-                return _of_rate(
-                    only(np.abs(error) <= WALD * se, np.isfinite(error + se)), due, what
-                )
+                return _of_rate(only(*covers(error, se)), due, what)
             if measure == "se_ratio":
                 return Sample(se, partial(significance.p_of_se_ratio, x, se), due, what)
             return Sample(se, _of_root(significance.p_of_positive_mean, se**2), due, what)

@@ -24,8 +24,13 @@ def sampling_measures(
         "rmse": mean(error**2).root(),
         "model_se": mean(se**2).root(),
         "se_ratio": se_ratio(estimate, se),
-        "coverage": rate(np.abs(error) <= WALD * se, np.isfinite(error) & np.isfinite(se)),
+        "coverage": rate(*covers(error, se)),
     }
+
+
+def covers(error: np.ndarray, se: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each interval holds the truth, and whether there is an interval."""
+    return np.abs(error) <= WALD * se, np.isfinite(error) & np.isfinite(se)
 
 
 def paired_measures(estimate: np.ndarray, truth: np.ndarray) -> dict[str, Measure]:

@@ -56,10 +56,8 @@ class ReplicateFitter:
         design = self._designs.get(estimator.design_id)
         if design is None or design.records is not replicate.records:
             design = Design(replicate.records, self.model(estimator.model))
+            relabeller = Relabeller.if_needed(design, self.population.true_design)
             self._designs[estimator.design_id] = design
-            relabeller = Relabeller.if_needed(
-                design, replicate.traits, self.population.true_columns
-            )
             self._relabellers[estimator.design_id] = relabeller
         return Problem(design, design.response(values), self.setup.estimator_seed(number))
 

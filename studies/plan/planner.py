@@ -9,14 +9,15 @@ from typing import Any
 
 import psutil
 
+from remlbench.model.design import Design
 from remlbench.model.errors import InputError, suggest
 from remlbench.model.spec import Model
 from remlbench.studies.fit_record import MAX_STEPS, NUMBERS, TEXTS, TRACE
 from remlbench.studies.plan.estimators import EstimatorReader, StudyEstimator
 from remlbench.studies.plan.expect import Expectation
 from remlbench.studies.plan.fitter import ReplicateFitter
-from remlbench.studies.plan.identifiability import IdentifiabilityWarning
-from remlbench.studies.plan.relabel import Columns
+from remlbench.studies.plan.identifiability import MOST_NAMED, IdentifiabilityWarning
+from remlbench.studies.plan.relabel import Scopes, scopes
 from remlbench.studies.plan.scenarios import expand
 from remlbench.studies.plan.setups import File, Setup
 from remlbench.studies.plan.study import Study
@@ -49,10 +50,10 @@ class Plan:
     groups: dict[str, Group]  # by the key of the setup
     truths: dict[str, dict[str, float]]
     samples: dict[str, list[float]]
-    columns: dict[tuple[str, str], tuple[Columns, Columns]]
+    columns: dict[tuple[str, str], tuple[Scopes, Scopes]]
     """Of each model and of its truth, by the key of the setup and the model's `design_id`."""
     read: list[str]
-    """What was read from each different [data] table, in words."""
+    """What was read from each different [data] table, and what the records cannot inform."""
 
     @property
     def data(self) -> list[Any]:
@@ -97,7 +98,7 @@ def make_plan(study: Study, say: Callable[[str], None] | None = None) -> Plan:
     groups: dict[str, Group] = {}
     truths: dict[str, dict[str, float]] = {}
     samples: dict[str, list[float]] = {}
-    columns: dict[tuple[str, str], tuple[Columns, Columns]] = {}
+    columns: dict[tuple[str, str], tuple[Scopes, Scopes]] = {}
     read, known = [], set()
     early_warning = IdentifiabilityWarning(len(scenarios))
     fitter = None
@@ -112,12 +113,12 @@ def make_plan(study: Study, say: Callable[[str], None] | None = None) -> Plan:
             _check_memory(study, len(scenarios) * len(scenario.estimators), len(labels))
         known |= labels
         early_warning.look_at(fitter, scenario.estimators, number)
-        records = fitter.replicate(0).records
-        if scenario.setup.data is not None:
+        records, true = fitter.replicate(0).records, fitter.population.true_design
+        if scenario.setup.data is not None and key not in groups:
             read.append(records.describe())
         for estimator in scenario.estimators:
-            own = {name: t.columns(records.subject) for name, t in estimator.model.terms.items()}
-            columns[key, estimator.design_id] = own, fitter.population.true_columns
+            columns[key, estimator.design_id] = scopes(estimator.model, true.model, records.subject)
+            read += _zeros(fitter.problem(estimator, 0).design)
         truths[key], samples[key] = fitter.population.truth, fitter.sample()
         group = groups.setdefault(key, Group(scenario.setup, {}))
         group.estimators.update({estimator.key: estimator for estimator in scenario.estimators})
@@ -145,6 +146,12 @@ def located(study: Study, number: int = 0, name: str = "base") -> Iterator[None]
         raise InputError(": ".join(part for part in parts if part)) from None
 
 
+def _zeros(design: Design) -> list[str]:
+    labels = design.fixed_at_zero
+    named = ", ".join(labels[:MOST_NAMED]) + " and others" * (len(labels) > MOST_NAMED)
+    return [f"Fixed at zero, since no record bears on them: {named}"] * bool(labels)
+
+
 def _labels(estimators: list[StudyEstimator]) -> list[str]:
     return [estimator.label for estimator in estimators]
 
@@ -155,12 +162,14 @@ def _try_out(
     """Bind each model to the first replicate, and gather the labels that they report."""
     labels = set(fitter.population.truth)
     fitter.replicate(0)
+    fitter.population.true_design.warn_of_doubts()
     for estimator in estimators:
         settings = estimator.method.settings
         with _blaming(estimator, estimator.model != fitter.setup.model):
             problem = fitter.problem(estimator, 0)
             problem.design.fixed  # noqa: B018  (built on first use, which checks the formula)
             known = problem.design.labels
+            problem.design.warn_of_doubts()
         with _blaming(estimator):
             for label in settings.start if isinstance(settings.start, dict) else ():
                 if label not in known:

@@ -16,6 +16,7 @@ import xarray as xr
 from remlbench.estimators.likelihood import factorisers
 from remlbench.studies.fit_record import NUMBERS, TEXTS, TRACE, shortened
 from remlbench.studies.keys import digest, to_json
+from remlbench.studies.measures.screening import FIT
 from remlbench.studies.plan.estimators import StudyEstimator
 from remlbench.studies.plan.planner import Plan
 from remlbench.studies.plan.relabel import unlike_labels
@@ -23,7 +24,6 @@ from remlbench.studies.plan.scenarios import as_text
 from remlbench.studies.store.chunks import Chunk, Columns
 from remlbench.studies.store.manifest import FORMAT_VERSION
 
-FIT = ("scenario", "estimator", "replicate")
 PACKAGES = (
     *("remlbench", "numpy", "scipy", "scikit-sparse", "numba", "pandas", "xarray", "distributed"),
 )

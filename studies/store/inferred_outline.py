@@ -20,6 +20,7 @@ from remlbench.simulate.models import true_model
 from remlbench.simulate.population import Population
 from remlbench.studies.keys import leaves, look_up, to_json
 from remlbench.studies.plan.planner import Scenario
+from remlbench.studies.plan.relabel import scopes
 from remlbench.studies.plan.scenarios import expand
 from remlbench.studies.plan.setups import SOURCES, File, Setup
 from remlbench.studies.plan.study import Study, Table
@@ -59,8 +60,8 @@ def inferred_outline(
         whole = dataclasses.replace(sharing[0].setup, models=tuple(models.values()))
         vars(whole)["description"] = sharing[0].setup.description
         outline["truths"][setup], subject = _truth(whole, files)
-        true = _columns(whole.model.model_copy(update=_terms(whole)), subject)
-        outline["columns"] += [[setup, k, _columns(m, subject), true] for k, m in models.items()]
+        true = whole.model.model_copy(update=_terms(whole))
+        outline["columns"] += [[setup, k, *scopes(m, true, subject)] for k, m in models.items()]
     return outline, unknown + [NO_TRUTH] * (not all(outline["truths"].values()))
 
 
@@ -156,10 +157,6 @@ def _stand_in(setup: Setup, files: dict[str, Path]) -> Population | None:
 def _terms(setup: Setup) -> Table:
     true = true_model(setup.design, setup.truth, setup.model)
     return {"random": true.random, "residual": true.residual}
-
-
-def _columns(model: Model, subject: str) -> dict[str, list[str]]:
-    return {name: term.columns(subject) for name, term in model.terms.items()}
 
 
 def _digests(setup: Setup) -> dict[str, str]:

@@ -49,3 +49,15 @@ def test_information_criteria_count_covariance_parameters_and_error_contrasts(sh
     fit, _ = checked(shared, "gryphon-animal", "ai")
     assert (fit.records, fit.parameters) == (854, 2)
     assert (fit.aic, fit.bic) == pytest.approx((4066.07, 4075.57), abs=0.005)
+
+
+def more_cases(shared, pattern):
+    check = runpy.run_path(str(shared / "check_cases.py"))["check"]
+    folders = sorted((shared / "more-cases").glob(pattern))
+    assert folders
+    return {folder.name: faults for folder in folders if (faults := check(folder))}
+
+
+@pytest.mark.parametrize("pattern", ["file-*", "term-*"])
+def test_everyday_files_and_models_give_the_known_answers(shared, pattern):
+    assert more_cases(shared, pattern) == {}

@@ -246,3 +246,37 @@ def test_residuals_follow_their_distribution_with_the_true_variance(residuals, l
 def test_a_truth_that_is_no_covariance_is_refused(truth, message):
     with pytest.raises(InputError, match=message):
         build(half_sibs(3, 3, traits=["a", "b"]), truth)
+
+
+def test_an_interaction_and_a_term_on_one_trait():
+    design = {"pedigree": INBRED, "traits": ["a", "b"], "columns": {"pen": {"levels": 2}}}
+    truth = animal_model(G.tolist(), E.tolist(), cell={"by": "pen:sex", "traits": ["b"]})
+    truth["random"]["cell"]["covariance"] = 3
+    records, y, _ = sample(design, truth)
+    v = np.kron(related(records), G) + np.kron(same(records, "id"), E)
+    assert matches(y, v + np.kron(same(records, "pen") & same(records, "sex"), [[0, 0], [0, 3]]))
+
+
+def test_reaction_norms_and_a_residual_for_each_sex():
+    columns = {"x": {"mean": 3, "sd": 1, "per": "record"}}
+    truth = {
+        "random": {"g": {"pedigree": True, "effects": "1 + x", "covariance": G.tolist()}},
+        "residual": {"variance": {"form": "step", "over": "sex"}},
+    }
+    truth["residual"]["variance"]["coefficients"] = {"male": 4, "female": 0.5}
+    records, y, _ = sample({"pedigree": INBRED, "records": 2, "columns": columns}, truth)
+    z = np.column_stack([np.ones(y.shape[1]), records.frame["x"]])
+    errors = np.where(records.frame["sex"] == "male", 4, 0.5)
+    assert matches(y, z @ G @ z.T * related(records) + np.diag(errors))
+
+
+def test_genotype_by_environment_on_a_real_pedigree_without_records():
+    pedigree = pd.DataFrame({"id": list("cdef"), "sire": list("aacc"), "dam": list("bbdd")})
+    term = {"pedigree": True, "effects": "0 + site", "structure": "factor", "rank": 1}
+    term |= {"loadings": [1, 0.5, -1], "specific": [0.2, 0.4, 0.1]}
+    design = {"records": 3, "columns": {"site": {"levels": 3, "per": "record"}}}
+    truth = {"random": {"g": term}, "residual": {"covariance": 0.3}}
+    records, y, _ = sample(design, truth, data={"pedigree": pedigree})
+    k = np.outer(term["loadings"], term["loadings"]) + np.diag(term["specific"])
+    site = records.frame["site"].cat.codes
+    assert matches(y, k[np.ix_(site, site)] * related(records) + 0.3 * np.eye(18))

@@ -237,7 +237,7 @@ def test_a_simulated_trait_cannot_be_a_covariate():
         ({"pedigree": {"kind": "nested"}}, "unknown kind 'nested'. The kinds are .*full-sib"),
         ({"pedigree": {"kind": "half-sib", "sire": 3}}, "Did you mean 'sires'"),
         ({}, "either a 'pedigree' in"),
-        ({"times": [1, 2]}, "'times' needs a simulated 'pedigree'"),
+        (half_sibs(3, 3, record_founders=True), "'record_founders' is a key of 'pedigree'"),
         (half_sibs(3, [1, 2]), "one count for each sire, 3, not 2"),
         (half_sibs(3, {"min": 5, "max": 2}), "order of size"),
         (half_sibs(10**6, 10**6), "more than the limit"),
@@ -256,3 +256,42 @@ def test_a_simulated_trait_cannot_be_a_covariate():
 def test_a_design_that_cannot_be_made_says_why(design, message):
     with pytest.raises(InputError, match=message):
         build(design)
+
+
+REAL = pd.DataFrame({"id": list("cdef"), "sire": list("aacc"), "dam": list("bbdd")})
+
+
+def test_a_records_file_leaves_the_design_no_layout_to_make():
+    with pytest.raises(
+        InputError, match=r"'times' needs a simulated 'pedigree', or .data. without"
+    ):
+        build({"times": [1, 2]}, data={"records": REAL, "subject": "id"})
+
+
+def test_a_pedigree_without_records_has_one_for_every_animal():
+    frame, pedigree = one(None, data={"pedigree": REAL})
+    assert frame["id"].tolist() == pedigree.ids.tolist() == list("abcdef")
+    assert frame["sex"].tolist()[:4] == ["male", "female", "male", "female"]
+    assert frame["generation"].tolist() == [0, 0, 1, 1, 2, 2]
+
+
+def test_a_design_lays_out_records_on_a_real_pedigree():
+    design = {"times": [1, 2], "traits": ["a", "b"], "record_founders": False}
+    design["columns"] = {"pen": {"levels": 2, "per": "dam"}}
+    frame, _ = one(design, data={"pedigree": REAL, "subject": "lamb", "time": "age"})
+    assert frame["lamb"].tolist() == list("ccddeeff") and frame["age"].tolist() == [1, 2] * 4
+    assert frame.groupby("dam", observed=True)["pen"].nunique().tolist() == [1, 1]
+
+
+def test_full_sibs_have_a_litter_unless_a_trait_has_that_name():
+    pedigree = {"kind": "full-sib", "sires": 2, "dams": 3, "progeny": 2}
+    frame, _ = one({"pedigree": pedigree})
+    assert frame["litter"].factorize()[0].tolist() == frame["dam"].factorize()[0].tolist()
+    assert one({"pedigree": pedigree, "traits": ["litter"]})[0]["litter"].dtype == float
+
+
+@pytest.mark.parametrize("term", [{"by": "sire:sex"}, {"effects": "0 + dam"}])
+def test_under_selection_no_term_is_laid_out_by_the_parents(term):
+    pedigree = random_mating(generations=2, size=8, sires=2, dams=2, selection={})
+    with pytest.raises(InputError, match=r"truth.random.extra cannot depend on sire or dam"):
+        build({"pedigree": pedigree}, animal_model(extra=term | {"covariance": 1}))

@@ -3,6 +3,7 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from populations import animal_model, one
 
 PAGE = Path(__file__).parents[2] / "docs" / "reference" / "designs.md"
@@ -10,9 +11,12 @@ PAGE = Path(__file__).parents[2] / "docs" / "reference" / "designs.md"
 
 def test_the_examples_in_the_manual_simulate_what_they_say():
     blocks = re.findall(r"```toml\n(.*?)```", PAGE.read_text("utf-8"), re.S)
-    first, columns, fixed, cows, scans = map(tomllib.loads, blocks)
+    first, columns, real, sites, fixed, cows, scans = map(tomllib.loads, blocks)
     frame, _ = one(first["design"] | columns["design"], first["truth"] | fixed["truth"])
     assert frame["pen"].nunique() == 60 and frame["y"].mean() > 100
     assert len(one(cows["design"])[0]) == 3320
     frame, _ = one(scans["design"], animal_model(np.eye(4).tolist(), np.eye(4).tolist()))
     assert frame["fat_h"].count() == 2335
+    assert one(sites["design"], sites["truth"])[0]["site"].nunique() == 3
+    trio = pd.DataFrame({"id": ["lamb"], "sire": ["ram"], "dam": ["ewe"]})
+    assert one(real["design"], data={"pedigree": trio})[0]["id"].tolist() == ["lamb"] * 3

@@ -91,6 +91,8 @@ STUDIES = {
         "truth": ANIMAL,
     },
 }
+ADDED_SINCE = {"full sibs": ["litter"]}
+"""Columns that a design has gained. The others must not change."""
 
 
 def declines(problem):
@@ -102,7 +104,8 @@ def fingerprint(name):
     table = STUDIES[name] | {"seed": 7, "estimators": {"none": {"method": declines}}}
     problem = remlbench.replay(table, replicate=3, estimator="none").problem
     texts, sums = [str(problem.seed)], {}
-    for frame in (problem.records, problem.pedigree):
+    records = problem.records.drop(columns=ADDED_SINCE.get(name, []))
+    for frame in (records, problem.pedigree):
         for column in [] if frame is None else sorted(frame):
             values = frame[column]
             if values.dtype.kind == "f":

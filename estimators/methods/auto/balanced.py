@@ -15,7 +15,7 @@ def _applies(design: Design, engine: SpectralEngine) -> bool:
         and len(design.blocks) == len(terms) == 2
         and engine.linking[0]
         and design.weights is None
-        and not any(term.regression or term.spec.hold or term.k != engine.c for term in terms)
+        and not any(term.columns_of_k or term.spec.hold or term.k != engine.c for term in terms)
         and all((term.effects[: engine.c, 0] == np.arange(engine.c)).all() for term in terms)
         and terms[1].structure.matrices[0].rank == engine.c
         and (not terms[1].by_row or design.row[engine.c - 1] == design.row[0])

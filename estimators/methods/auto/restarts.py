@@ -10,7 +10,7 @@ from remlbench.estimators.search.optimality.subproblem import Subproblem
 from remlbench.model.errors import InputError
 from remlbench.model.jet import Array
 from remlbench.model.structures.parameters import State, canonical, truncated
-from remlbench.model.term import BoundTerm
+from remlbench.model.terms.bound import BoundTerm
 
 WITHIN_REACH = 3.0
 """Another peak of the quadratic model is climbed if it is predicted to be this close in log L."""

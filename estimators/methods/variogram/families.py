@@ -6,6 +6,7 @@ import numpy as np
 
 from remlbench.estimators.protocol import Unsupported
 from remlbench.model.design import Design
+from remlbench.model.labels.views import depends_on, has_covariances
 from remlbench.model.relationships.pedigree import Pedigree
 
 
@@ -26,6 +27,11 @@ class Families:
 
 
 def find_families(design: Design) -> Families:
+    for name, bound in design.terms.items():
+        if not has_covariances(bound):
+            raise Unsupported(f"{depends_on(bound)}, and the variogram follows time alone")
+        if not bound.acts.all():
+            raise Unsupported(f"the variogram cannot keep '{name}' to some of the traits")
     subjects = int(design.subject.max()) + 1
     shared = [name for name, term in design.terms.items() if not term.within_subject]
     if not shared:

@@ -11,7 +11,7 @@ from remlbench.estimators.methods.variogram.nest import ratio
 from remlbench.estimators.methods.variogram.times import interpolate, smooth
 from remlbench.estimators.protocol import Unsupported
 from remlbench.model.labels.covariances import Labeller, Part
-from remlbench.model.labels.quantities import has_covariances, heritable, part_of
+from remlbench.model.labels.quantities import heritable, part_of
 
 Stacks = dict[str, np.ndarray]
 
@@ -31,12 +31,6 @@ class Terms:
         self.environment = "+".join(own)
         self.permanent = own[0] if len(own) == 2 and residual.by_row else None
         self.whole = [name for name in (layout.families.term, self.environment) if name]
-        for term in design.terms.values():
-            if not has_covariances(term):
-                raise Unsupported(
-                    f"the variance of '{term.name}' depends on '{term.over}', "
-                    "and the variogram follows time alone"
-                )
         if layout.weighted and (len(own) > 1 if layout.rows is None else not residual.by_row):
             raise Unsupported("the variogram cannot tell which part of the environment is weighted")
         self.pairs = layout.subjects.pairs.sum(axis=0)

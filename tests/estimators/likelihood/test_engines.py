@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from populations import relationships
 from random_models import random_problem, variance_matrix
@@ -56,6 +56,18 @@ def test_spectral_equals_dense(seed):
     assert_equals_dense("spectral", *random_problem(seed, balanced=True))
 
 
+def problem_on_columns(seed, balanced=False):
+    problem, state = random_problem(seed, 24, balanced, columns=True)
+    assume(problem.design.parameter_count <= min(problem.design.freedom, 50))
+    return problem, state
+
+
+@settings(max_examples=25)
+@given(seeds, st.sampled_from(["sparse", "sparse", "spectral"]))
+def test_terms_on_columns_and_on_some_traits_equal_dense(seed, engine):
+    assert_equals_dense(engine, *problem_on_columns(seed, balanced=engine == "spectral"))
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_wide_supernodes_equal_dense(seed):
     assert_equals_dense("sparse", *random_problem(seed, size=70))
@@ -80,10 +92,22 @@ def test_derivatives_hold_at_a_singular_genetic_matrix(seed):
     assert_equals_dense("sparse", problem, state, tolerance=1e-4, scale="covariance")
 
 
+scales = st.sampled_from(["covariance", "cholesky", "log-cholesky", "eigenvectors"])
+
+
 @settings(max_examples=40)
-@given(seeds, st.sampled_from(["covariance", "cholesky", "log-cholesky", "eigenvectors"]))
+@given(seeds, scales)
 def test_gradient_and_hessian_equal_finite_differences(seed, scale):
-    problem, state = random_problem(seed)
+    assert_derivatives(*random_problem(seed), scale, seed)
+
+
+@settings(max_examples=20)
+@given(seeds, scales)
+def test_so_do_those_of_terms_on_columns_and_on_some_traits(seed, scale):
+    assert_derivatives(*problem_on_columns(seed), scale, seed)
+
+
+def assert_derivatives(problem, state, scale, seed):
     design, metrics = problem.design, problem.moments.metrics
     # Keep well inside the parameter space, where central differences are accurate.
     state = [

@@ -13,10 +13,13 @@ import pandas as pd
 import pytest
 from browser import CHROMIUM, visit
 from made_up_results import results
+from populations import half_sibs
 from small_studies import study, write
 
+import remlbench
 from remlbench import reports
 from remlbench.cli import main
+from remlbench.reports.results import Results
 
 TRUTH = {"genetic": 1.0, "residual": 2.0}
 
@@ -141,3 +144,20 @@ def test_reports_and_fits_show_in_a_notebook(growth_fits):
     assert "residual.theta" in fit._repr_html_() and "<img" not in fit._repr_html_()
     report = reports.fit_report(fit)
     assert html.unescape(re.search('srcdoc="([^"]*)"', report._repr_html_())[1]) == report.html
+
+
+def test_a_model_with_sites_is_summed_up_and_drawn_by_site():
+    term = {"pedigree": True, "effects": "0 + site", "covariance": (np.eye(3) + 1).tolist()}
+    variance = {"form": "step", "over": "site", "coefficients": [1, 2, 3]}
+    table = {
+        "replicates": 2,
+        "design": half_sibs(20, 12, columns={"site": {"levels": 3}}),
+        "truth": {"random": {"genetic": term}, "residual": {"variance": variance}},
+    }
+    page = reports.fit_report(remlbench.replay(table)).html
+    assert re.search(r"The heritability is .* for site1, .* for site2 and .* for site3", page)
+    drawn = pictures(page)
+    assert "site[site2]" in drawn["Correlations"] and "Heritability" in drawn["Variances"]
+    assert Results(remlbench.run(table, workers=1)).parameters(None) == [
+        *("genetic.K[1,1]", "genetic.K[3,3]", "genetic.K.cor[1,3]", "h2[site1]")
+    ]

@@ -3,24 +3,25 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from itertools import product
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from remlbench.model.errors import InputError, suggest
+from remlbench.model.errors import InputError
 from remlbench.model.jet import Array
-from remlbench.model.observations import Observations
+from remlbench.model.observations import Observations, point_names
 from remlbench.model.relationships.pedigree import Pedigree
 from remlbench.model.spec import Term
 from remlbench.model.structures import matrices, values
-from remlbench.model.structures.bases import Regression
 from remlbench.model.structures.correlations import Axis
 from remlbench.model.structures.parameters import State
 from remlbench.model.structures.process import Process
 from remlbench.model.structures.structure import Pairs, Points, Structure
 from remlbench.model.structures.variances import Shape
+from remlbench.model.terms.effects import EffectLayout, own_traits
+from remlbench.model.terms.levels import find_levels, parts_of, warn_of_unlike_columns
 
 MOST_EFFECTS = 500
 """Effects for each level, where they are equations or rows of an unstructured matrix."""
@@ -30,6 +31,7 @@ class BoundTerm:
     """Each level has k effects with covariance K, in one slot for each `by` column.
 
     Observation i takes Σ loadings[i, w] · effect[slot, effects[i, w]] from its level in each slot.
+    `traits` are the positions, among the model's, of those on which the term acts.
     """
 
     def __init__(
@@ -43,22 +45,34 @@ class BoundTerm:
         self.slots = len(self.columns)
         self.within_subject = self.columns == [records.subject] and not spec.pedigree
         self.by_row = self.is_residual and not (spec.basis or spec.correlation)
-        self.over = spec.variance and (spec.variance.over or records.time)
+        self.over = (spec.variance.over or records.time) if spec.variance else None
         self.timed = bool(
             spec.basis or spec.correlation or (self.over and self.over == records.time)
         )
         self.is_process = bool(spec.correlation or spec.variance)
+        self.over_traits = not (self.timed or self.is_process or spec.effects is not None)
         with self.named_errors():
             if observations.time is None and (spec.basis or spec.correlation):
                 raise InputError("a 'basis' or 'correlation' needs the 'time' column in [data]")
             if spec.variance and not self.over:
                 raise InputError("a variance function needs 'over', or the 'time' column in [data]")
-            self.regression = None
-            if spec.basis not in (None, "times"):
-                self.regression = Regression(spec, observations.times)
+            self.traits = own_traits(spec, observations.traits)
+            self.layout = layout = EffectLayout(spec, observations, self.traits, self.over)
             self._find_levels()
-            self._find_effects()
+        self.acts, self.effects, self.loadings = layout.acts, layout.effects, layout.loadings
+        self.regression, self.coefficients = layout.regression, layout.coefficients
+        self.columns_of_k = self.regression or self.coefficients
+        """What the rows of K are coefficients of, if they are coefficients."""
+        if self.is_residual and observations.weights is not None:
+            self.loadings = self.loadings / np.sqrt(observations.weights)[:, None]
+        self.width = len(layout.points)
         self.k = self.slots * self.width
+        per_slot = len(self.traits) if self.is_process else self.width
+        self.points = Points(
+            (layout.points.row + per_slot * np.arange(self.slots)[:, None]).ravel(),
+            np.tile(layout.points.time, self.slots),
+            np.tile(layout.points.over, self.slots),
+        )
 
     @contextmanager
     def named_errors(self) -> Iterator[None]:
@@ -68,12 +82,6 @@ class BoundTerm:
             where = "the residual" if self.is_residual else f"the term '{self.name}'"
             raise InputError(f"{where}: {error}") from None
 
-    def _column(self, name: str) -> pd.Series:
-        frame = self.observations.records.frame
-        if name not in frame:
-            raise InputError(f"the records have no column '{name}'. {suggest(name, frame)}")
-        return frame[name]
-
     def _find_levels(self) -> None:
         observations = self.observations
         self.pedigree: Pedigree | None = None
@@ -81,16 +89,7 @@ class BoundTerm:
             rows, codes = np.unique(observations.row, return_inverse=True)
             self.levels, self.level_ids = codes[None], rows
         else:
-            columns = [self._column(name) for name in self.columns]
-            if self.slots == 1:
-                codes, labels = columns[0].array[observations.row].factorize()
-            else:
-                stacked = [column.to_numpy(dtype=object)[observations.row] for column in columns]
-                codes, labels = pd.factorize(np.concatenate(stacked))
-            self.levels = codes.reshape(self.slots, -1)
-            self.level_ids = np.asarray(labels, dtype=object)
-        if not len(self.level_ids):
-            raise InputError(f"no record has a level in '{self.columns[0]}'")
+            self.levels, self.level_ids = find_levels(observations, self.columns, self.layout.acts)
         if self.spec.pedigree:
             self._relate(observations.records.pedigree)
         self.n_levels = len(self.level_ids)
@@ -98,6 +97,13 @@ class BoundTerm:
     def _relate(self, pedigree: Pedigree | None) -> None:
         if pedigree is None:
             raise InputError("it has pedigree = true, but there is no pedigree")
+        for by in self.columns:
+            if len(parts := parts_of(self.observations, by)) > 1:
+                raise InputError(
+                    f"the combinations in '{by}' are not in a pedigree. For related effects within "
+                    f'each level of a column, write by = "{parts[0]}", effects = "0 + '
+                    f'C({parts[1]})" and structure = "diagonal"'
+                )
         found = pedigree.positions(self.level_ids)
         keep = np.zeros(len(pedigree), dtype=bool)
         keep[found] = True
@@ -105,73 +111,32 @@ class BoundTerm:
         self.levels = np.append(moved[found], -1)[self.levels].astype(np.int64)
         self.level_ids = self.pedigree.ids
 
-    def _find_effects(self) -> None:
-        observations, traits = self.observations, len(self.observations.traits)
-        self.loadings = np.ones((observations.n, 1))
-        time = over = None
-        if self.regression:
-            order = self.regression.order
-            self.loadings = self.regression(observations.times)[observations.occasion]
-            self.effects = observations.trait[:, None] * order + np.arange(order)
-            row = np.arange(traits * order)
-        elif self.spec.basis:
-            self.effects = (observations.trait * len(observations.times) + observations.occasion)[
-                :, None
-            ]
-            row = np.arange(traits * len(observations.times))
-        elif self.is_process:
-            row, time, over = self._find_points()
-        else:
-            self.effects, row = observations.trait[:, None], np.arange(traits)
-        if self.is_residual and observations.weights is not None:
-            self.loadings = self.loadings / np.sqrt(observations.weights)[:, None]
-        self.width = len(row)
-        per_slot = traits if self.is_process else self.width
-        blank = np.zeros(self.width)
-        self.points = Points(
-            (row + per_slot * np.arange(self.slots)[:, None]).ravel(),
-            np.tile(blank if time is None else time, self.slots),
-            np.tile(blank if over is None else over, self.slots),
-        )
+    def warn_of_doubts(self) -> None:
+        if self.slots > 1 and self.pedigree is None:
+            subject = self.observations.records.subject
+            warn_of_unlike_columns(self.name, self.columns, self.levels, self.level_ids, subject)
 
-    def _find_points(self) -> tuple[Array, Array | None, Array | None]:
-        """One effect for each recorded combination of trait, time and covariate."""
-        observations = self.observations
-        key, x = observations.trait, None
-        if self.spec.correlation:
-            key = key * len(observations.times) + observations.occasion
-        if self.over:
-            x = pd.to_numeric(self._column(self.over), errors="coerce").to_numpy(float)[
-                observations.row
-            ]
-            if not np.isfinite(x).all():
-                raise InputError(f"the column '{self.over}' needs a number for every record")
-            distinct, code = np.unique(x, return_inverse=True)
-            key = key * len(distinct) + code
-        _, first, effects = np.unique(key, return_index=True, return_inverse=True)
-        self.effects = effects[:, None]
-        time = (
-            observations.time[first]
-            if observations.time is not None and self.spec.correlation
-            else None
-        )
-        return observations.trait[first], time, None if x is None else x[first]
+    def point_names(self, times: Array | None) -> list[str]:
+        """Such as `mother:bwt@8`, or in a term with `effects` such as `bwt:site[North]`."""
+        if not self.coefficients:
+            return point_names(self.columns, self.observations.traits, times, self.traits)
+        points = point_names(self.columns, self.observations.traits, None, self.traits)
+        return [":".join(filter(None, pair)) for pair in product(points, self.coefficients.names)]
 
     @cached_property
     def rows(self) -> list[str]:
         """The names of the rows of B, as labels and `hold` spell them."""
-        if self.regression:
+        if self.columns_of_k:
             return [str(i + 1) for i in range(self.k)]
-        return self.observations.point_names(
-            self.columns, self.observations.times if self.spec.basis else None
-        )
+        return self.point_names(self.observations.times if self.spec.basis else None)
 
     def require_few_effects(self) -> None:
         if self.k > MOST_EFFECTS:
+            cure = "Use a 'basis' such as legendre or bspline, or bin the times into classes"
             with self.named_errors():
                 raise InputError(
                     f"it has {self.k:,} effects for each level, and the limit is {MOST_EFFECTS}. "
-                    "Use a 'basis' such as legendre or bspline, or bin the times into classes"
+                    + ("Use fewer columns in 'effects'" if self.coefficients else cure)
                 )
 
     @cached_property
@@ -183,10 +148,19 @@ class BoundTerm:
         slot, obs = np.nonzero(self.levels >= 0)
         rows = self.points.row[self.effects[obs] + self.width * slot[:, None]]
         levels = np.broadcast_to(self.levels[slot, obs][:, None], rows.shape)
+        present = self.loadings[obs] != 0 if self.coefficients else np.ones(rows.shape)
         seen = sparse.csr_array(
-            (np.ones(rows.size), (levels.ravel(), rows.ravel())), shape=(self.n_levels, size)
+            (present.ravel() * 1.0, (levels.ravel(), rows.ravel())), shape=(self.n_levels, size)
         )
         return (seen.T @ seen).toarray() > 0
+
+    @cached_property
+    def fixed_at_zero(self) -> Array:
+        """The covariances of an unstructured B on which no record bears."""
+        whole = self.spec.structure == "unstructured" and (self.spec.rank or self.k) >= len(
+            self.rows
+        )
+        return ~self.informed & whole
 
     @cached_property
     def structure(self) -> Structure:
@@ -209,7 +183,7 @@ class BoundTerm:
             for row, label in enumerate(self.rows):
                 name = f"{self.name}.variance" + (f"[{label}]" if size > 1 else "")
                 x = np.unique(self.points.over[self.points.row == row])
-                shapes.append(Shape(name, spec.variance, x, margin))
+                shapes.append(Shape(name, spec.variance, x, margin, self.layout.levels_of_over))
         if spec.correlation:
             together = len(observations.times)
             if self.within_subject:
@@ -222,14 +196,13 @@ class BoundTerm:
         if given.matrix is not None:
             given.matrix = self.from_user(given.matrix)
         held = matrices.held_elements(spec, self.rows, given.matrix)
-        coefficients = values.held_coefficients(spec, shapes[0].size if shapes else 0)
-        if shapes and (coefficients.any() or not np.isnan(held).all()):
-            if given.weights is None or (
-                given.matrix is None and size > 1 and not coefficients.any()
-            ):
+        coefficients = values.held_coefficients(spec, shapes)
+        some_held = any(own.any() for own in coefficients)
+        if shapes and (some_held or not np.isnan(held).all()):
+            if given.weights is None or (given.matrix is None and size > 1 and not some_held):
                 raise InputError("to hold part of a variance function, give its 'coefficients'")
-            for shape, weights in zip(shapes, given.weights, strict=True):
-                shape.hold(weights, coefficients)
+            for shape, weights, own in zip(shapes, given.weights, coefficients, strict=True):
+                shape.hold(weights, own)
             if given.matrix is not None:
                 held = np.where(np.isnan(held), np.nan, values.correlations(given.matrix))
             np.fill_diagonal(held, 1.0)
@@ -240,17 +213,17 @@ class BoundTerm:
     @cached_property
     def to_user(self) -> Array:
         """The map from the regression coefficients that we estimate to the user's."""
-        assert self.regression
-        return block_diag(*[self.regression.to_user] * (self.k // self.regression.order))
+        assert self.columns_of_k
+        return block_diag(*[self.columns_of_k.to_user] * (self.k // self.columns_of_k.order))
 
     @cached_property
     def root_gram(self) -> Array:
         """U such that U K U′ has the eigenvalues of the covariance function."""
-        assert self.regression
-        return np.kron(np.eye(self.k // self.regression.order), self.regression.root_gram)
+        assert self.columns_of_k
+        return np.kron(np.eye(self.k // self.columns_of_k.order), self.columns_of_k.root_gram)
 
     def from_user(self, matrix: Array) -> Array:
-        if not self.regression:
+        if not self.columns_of_k:
             return matrix
         return np.linalg.solve(self.to_user, np.linalg.solve(self.to_user, matrix).T)
 
