@@ -137,7 +137,7 @@ def test_every_model_and_study_file_in_the_manual_is_valid(page, empty_folder):
         if named:
             Path(named[1]).write_text(block, "utf-8")
         table = tomllib.loads(block) if language == "toml" else {}
-        if "truth" in table and ("design" in table or "data" in table):
+        if len(table.keys() & {"truth", "design", "data"}) > 1:
             study = remlbench.load_study(table)
             if "data" not in table:  # or its files would have to exist
                 read_scenarios(study)

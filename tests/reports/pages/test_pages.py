@@ -154,7 +154,7 @@ def test_a_model_with_sites_is_summed_up_and_drawn_by_site():
         "design": half_sibs(20, 12, columns={"site": {"levels": 3}}),
         "truth": {"random": {"genetic": term}, "residual": {"variance": variance}},
     }
-    page = reports.fit_report(remlbench.replay(table)).html
+    page = reports.fit_report(remlbench.replay(table, estimator="auto")).html
     assert re.search(r"The heritability is .* for site1, .* for site2 and .* for site3", page)
     drawn = pictures(page)
     assert "site[site2]" in drawn["Correlations"] and "Heritability" in drawn["Variances"]
