@@ -53,8 +53,8 @@ def is_factor(variable: Variable, frame: pd.DataFrame) -> bool:
 
 
 def code(terms: Terms, frame: pd.DataFrame, rows: np.ndarray) -> Coding:
-    """X for these rows, coded as R does: a factor loses its first level where the term without
-    that factor is already in the model."""
+    """X for these rows. A factor loses its first level where the term without that factor is
+    already in the model, so X spans every cell of every term."""
     factors: dict[str, tuple[np.ndarray, list[str]]] = {}
     covariates: dict[str, np.ndarray] = {}
     for variable in dict.fromkeys(itertools.chain(*terms)):
@@ -79,9 +79,11 @@ def code(terms: Terms, frame: pd.DataFrame, rows: np.ndarray) -> Coding:
     for term in terms:
         texts = [v.text for v in term]
         by = frozenset(t for t in texts if t in factors)
-        on = frozenset(texts) - by
-        contrasted = {f for f in by if any(on == o and by - {f} <= b for b, o in earlier)}
-        earlier.append((by, on))
+        contrasted = {v.text for v in term if v.contrast}
+        whole = by - contrasted
+        on = frozenset(texts) - whole
+        contrasted |= {f for f in whole if any(on == o and whole - {f} <= b for b, o in earlier)}
+        earlier.append((whole, on))
         if by not in partitions:
             partitions[by] = _cells({f: factors[f] for f in texts if f in by}, len(rows))
         _add(coding, term, partitions[by], contrasted, factors, covariates)

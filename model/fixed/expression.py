@@ -5,20 +5,20 @@ interpreted, and any node that is not listed is refused.
 """
 
 import ast
+import math
 import operator
 import re
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from remlbench.model.errors import InputError, suggest
+from remlbench.model.fixed.functions import FUNCTIONS, MAX_BASIS_COLUMNS, OF_ONE_ARGUMENT, vector
 
-MAX_BASIS_COLUMNS = 100
-
-FACTORS = ("C", "factor", "as.factor")
+FACTORS = ("C", "factor", "as.factor", "contrast")
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -37,56 +37,16 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.NotEq: operator.ne,
 }
 CONSTANTS = {"pi": np.pi, "TRUE": True, "FALSE": False}
-
-
-def _count(value: Any) -> int:
-    if np.ndim(value) or value != int(value) or not 0 <= value <= MAX_BASIS_COLUMNS:
-        raise ValueError(f"a degree or df must be a whole number up to {MAX_BASIS_COLUMNS}")
-    return int(value)
-
-
-def _poly(x: np.ndarray, degree: Any = 1, raw: Any = False) -> np.ndarray:
-    """Powers of x, orthonormal over the records as in R unless `raw`."""
-    degree = _count(degree)
-    if raw:
-        return x[:, None] ** np.arange(1, degree + 1)
-    if degree >= len(np.unique(x)):
-        raise ValueError("the degree must be less than the number of distinct values")
-    x = x - x.mean()
-    basis = np.full((1, len(x)), len(x) ** -0.5, dtype=x.dtype)
-    for _ in range(degree):
-        power = x * basis[-1]
-        for _ in range(2):
-            power = power - (basis @ power) @ basis
-        basis = np.vstack([basis, power / np.sqrt(power @ power)])
-    return basis[1:].T
-
-
-def _bs(x: np.ndarray, df: Any = None, knots: Any = None, degree: Any = 3) -> np.ndarray:
-    """B-splines without the constant; `df` puts the knots at quantiles."""
-    from formulaic.transforms import basis_spline
-
-    columns = basis_spline(
-        x.astype(float),
-        df=None if df is None else _count(df),
-        knots=None if knots is None else sorted(np.atleast_1d(knots).astype(float).tolist()),
-        degree=_count(degree),
-        _state={},
-    )
-    return np.column_stack(list(columns.values()))
-
-
-_ELEMENTWISE: dict[str, Callable[[Any], Any]] = {
-    name: getattr(np, name)
-    for name in ("abs", "cos", "exp", "floor", "log", "log10", "log1p", "log2", "sin", "sqrt")
-}
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **_ELEMENTWISE,
-    "I": lambda x: x,
-    "center": lambda x: x - x.mean(),
-    "scale": lambda x: (x - x.mean()) / x.std(ddof=1),
-    "poly": _poly,
-    "bs": _bs,
+# Arguments for which R's T and F are no columns.
+_SWITCHES = ("raw", "center", "scale")
+# Python's words for R's operators, and back.
+OPERATOR_WORDS = {"&": "and", "|": "or", "!": "not", "%in%": "in"}
+_INSTEAD = {
+    "interaction": "Write a:b for the cells of two factors",
+    "offset": "Subtract the offset from the response in the records",
+    "cut": "Write C(age // 30) or C((age > 30) + (age > 60)) for classes of a covariate",
+    "relevel": "The reference is the first level, which does not affect the variances",
+    "ordered": "Write C() for a factor; the order of its levels does not affect the variances",
 }
 
 
@@ -101,11 +61,18 @@ class Call:
 
 @dataclass(frozen=True)
 class Variable:
-    """One variable of a formula. `value` is a column's name or a `Call`; `factor` if in C()."""
+    """One variable of a formula. `value` is a column's name or a `Call`; `factor` if in C().
+
+    `contrast` marks a factor that loses its first level in every term. `comparison` marks what is
+    0 or 1 here, and FALSE or TRUE in R. `spelling` is `text` with the backticks that it needs.
+    """
 
     text: str
     value: str | Call
     factor: bool = False
+    contrast: bool = False
+    comparison: bool = False
+    spelling: str = field(default="", compare=False)
 
     @property
     def columns(self) -> list[str]:
@@ -131,21 +98,61 @@ def variable(source: str, quoted: dict[str, str]) -> Variable:
 
     `quoted` gives the columns that identifiers in `source` stand in for.
     """
-    text = re.sub(r"\w+", lambda word: quoted.get(word[0], word[0]), source)
+    text = as_written(source, quoted)
     try:
         with warnings.catch_warnings(action="ignore"):
             node = ast.parse(source.strip(), mode="eval").body
     except SyntaxError:
         raise ValueError(f"cannot read {text}") from None
-    factor = False
-    if isinstance(node, ast.Call) and _name(node.func) in FACTORS:
+    spelling = as_written(source, quoted, "`")
+    if not isinstance(node, ast.Call):
+        spelling = f"{{{spelling}}}"
+    wrappers = []
+    while isinstance(node, ast.Call) and (name := _function(node, quoted)) in FACTORS:
         if len(node.args) != 1 or node.keywords:
             raise ValueError(f"in {text}, give one column alone; coding is always by treatment")
-        node, factor = node.args[0], True
-    result = Variable(text, _check(node, quoted), factor)
+        node = node.args[0]
+        wrappers.append(name)
+    result = Variable(
+        text,
+        _check(node, quoted),
+        factor=bool(wrappers),
+        contrast="contrast" in wrappers,
+        comparison=not wrappers and _is_comparison(node),
+        spelling=spelling,
+    )
     if not result.columns:
         raise ValueError(f"{text} names no column")
     return result
+
+
+def as_written(source: str, quoted: dict[str, str], mark: str = "") -> str:
+    """Python's source with R's operators, and with the columns' own names between `mark`s."""
+    for sign, word in OPERATOR_WORDS.items():
+        source = re.sub(rf"\b{word} " if sign == "!" else rf"\b{word}\b", sign, source)
+
+    def restored(word: re.Match[str]) -> str:
+        if word[0] not in quoted or source.startswith("(", word.end()):
+            return quoted.get(word[0], word[0])
+        return mark + quoted[word[0]] + mark
+
+    return re.sub(r"\w+", restored, source)
+
+
+def _is_comparison(node: ast.AST) -> bool:
+    match node:
+        case ast.Call(func=ast.Name(id="I"), args=[inner]):
+            return _is_comparison(inner)
+        case ast.Call(func=ast.Name(id="ifelse"), args=[_, yes, no]):
+            return _is_comparison(yes) and _is_comparison(no)
+        case ast.Compare() | ast.BoolOp() | ast.UnaryOp(op=ast.Not()):
+            return True
+    return isinstance(node, ast.Name) and node.id in ("TRUE", "FALSE")
+
+
+def _function(node: ast.Call, quoted: dict[str, str]) -> str:
+    name = _name(node.func) or ""
+    return quoted.get(name, name).removeprefix("np.")
 
 
 def _name(node: ast.AST) -> str | None:
@@ -166,7 +173,7 @@ def _check(node: ast.AST, quoted: dict[str, str]) -> Any:
         case ast.Constant(value=int() | float() as number) if abs(number) < 1e300:
             return np.longdouble(number)
         case ast.List() if len(node.elts) <= MAX_BASIS_COLUMNS:
-            return call(lambda *items: np.array([float(item) for item in items]), *node.elts)
+            return call(vector, *node.elts)
         case ast.BinOp() if type(node.op) in _OPERATORS:
             return call(_OPERATORS[type(node.op)], node.left, node.right)
         case ast.UnaryOp() if type(node.op) in _OPERATORS:
@@ -174,21 +181,53 @@ def _check(node: ast.AST, quoted: dict[str, str]) -> Any:
         case ast.Compare(ops=[comparison]) if type(comparison) in _OPERATORS:
             compare = _OPERATORS[type(comparison)]
             return call(lambda a, b: compare(a, b) * np.longdouble(1), node.left, *node.comparators)
-        case ast.Call() if (name := _name(node.func)) and all(k.arg for k in node.keywords):
-            name = name.removeprefix("np.")
+        case ast.Compare(ops=[ast.In()], comparators=[ast.List() | ast.Call() as values]):
+            # R would take only the last operand of a sum or a product as the left side.
+            if isinstance(node.left, ast.BinOp):
+                raise ValueError("put the arithmetic on the left of %in% inside I()")
+            return call(lambda a, b: np.isin(a, b) * np.longdouble(1), node.left, values)
+        case ast.BoolOp():
+            return call(_all if isinstance(node.op, ast.And) else _any, *node.values)
+        case ast.UnaryOp(op=ast.Not()):
+            return call(lambda a: 1 - _all(a), node.operand)
+        case ast.Constant(value=str()):
+            raise ValueError(
+                "a formula cannot hold text in quotes. To single out a level, add a column of 0 "
+                "and 1 to the records"
+            )
+        case ast.Call() if _name(node.func) and all(k.arg for k in node.keywords):
+            name = _function(node, quoted)
             if name in FACTORS:
                 raise ValueError(f"{name}() cannot be used inside another function")
             if name not in FUNCTIONS:
-                hint = suggest(name, [*FUNCTIONS, "C"])
-                raise ValueError(f"unknown function '{quoted.get(name, name)}'. {hint}")
-            if name in _ELEMENTWISE and (len(node.args) != 1 or node.keywords):
+                hint = _INSTEAD.get(name) or suggest(
+                    name, ["C", *(f for f in FUNCTIONS if f != "c")]
+                )
+                raise ValueError(f"unknown function '{name}'. {hint}")
+            if name in OF_ONE_ARGUMENT and (len(node.args) != 1 or node.keywords):
                 raise ValueError(f"{name}() takes one argument")
-            keywords = tuple((str(k.arg), _check(k.value, quoted)) for k in node.keywords)
+            keywords = tuple((str(k.arg), _keyword(k, quoted)) for k in node.keywords)
             return Call(FUNCTIONS[name], call(FUNCTIONS[name], *node.args).arguments, keywords)
     raise ValueError(
-        f"{ast.unparse(node)[:60]} is not allowed. A formula holds columns, numbers, arithmetic "
-        f"and the functions C, {', '.join(FUNCTIONS)}"
+        f"{as_written(ast.unparse(node), quoted)[:60]} is not allowed. A formula holds columns, "
+        f"numbers, arithmetic and the functions C, {', '.join(FUNCTIONS)}"
     )
+
+
+def _keyword(keyword: ast.keyword, quoted: dict[str, str]) -> Any:
+    word = ast.unparse(keyword.value)
+    if keyword.arg in _SWITCHES and word in ("T", "TRUE", "True", "F", "FALSE", "False"):
+        return word[0] == "T"
+    return _check(keyword.value, quoted)
+
+
+def _all(*values: Any) -> Any:
+    """1 where no value is 0. What is undefined stays so, and is refused later."""
+    return math.prod(abs(np.sign(value)) for value in values)
+
+
+def _any(*values: Any) -> Any:
+    return np.sign(sum(abs(value) for value in values))
 
 
 def _columns(value: Any) -> list[str]:

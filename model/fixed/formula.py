@@ -1,7 +1,6 @@
 """Formulas for the fixed effects. formulaic expands the terms; it evaluates nothing."""
 
 import functools
-import keyword
 import math
 import re
 import warnings
@@ -9,10 +8,17 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from remlbench.model.errors import InputError, suggest
-from remlbench.model.fixed.expression import CONSTANTS, Variable, variable
+from remlbench.model.fixed.expression import Variable
+from remlbench.model.fixed.outline import Outline
 
 MAX_FORMULA_LENGTH = 10_000
 MAX_FORMULA_TERMS = 2_000
+# What lies behind those of formulaic's messages that would mislead.
+_FAULTS = {
+    "already seen": "1 is the intercept, so add it to the other terms and do not multiply by it",
+    "is misplaced": "an operator lacks a term on one side. A sign or a 0 belongs in a sum",
+    "empty iterable": "there is no term left to nest within, beside / or %in%",
+}
 
 # A term is a product of variables; the intercept is the empty product.
 Terms = tuple[tuple[Variable, ...], ...]
@@ -28,10 +34,14 @@ def formulas(fixed: str | Mapping[str, str], traits: Sequence[str]) -> list[str]
     return [fixed.get(name, "1") for name in traits]
 
 
+def right_side(formula: str) -> str:
+    return re.sub(r"[\r\n\t]", " ", formula).strip().removeprefix("~").strip()
+
+
 @functools.lru_cache(maxsize=256)
 def parse(formula: str) -> Terms:
     """The terms in R's order: by the number of variables, then as written."""
-    text = re.sub(r"[\r\n\t]", " ", formula).strip().removeprefix("~").strip()
+    text = right_side(formula)
     if text in ("", "1"):
         return ((),)
     try:
@@ -50,23 +60,17 @@ def _terms(text: str) -> list[tuple[Variable, ...]]:
 
     if len(text) > MAX_FORMULA_LENGTH:
         raise ValueError(f"the limit is {MAX_FORMULA_LENGTH:,} characters")
-    unquoted = re.sub(r"`[^`]*`", "", text)
-    if "~" in unquoted:
-        raise ValueError("give only what follows the '~', and name the trait in 'response'")
-    if "|" in unquoted:
+    outline = Outline(text)
+    if "|" in outline.text:
         raise ValueError("a random effect is a table of its own, [model.random.NAME], with 'by'")
-    # Calls pass through Python's parser, where a column cannot be called `class` or `305d`,
-    # and where a caret, R's power, binds less tightly than a sum.
-    names: dict[str, str] = {}
-    text = re.sub(
-        r"`[^`]*`|[\w.\u0300-\u036f]+", lambda word: _stand_in(word[0], names), text
-    ).replace("^", "**")
+    if re.search(r"[<>=&!]", outline.text):
+        raise ValueError("put a comparison inside a function, as in factor(age > 30)")
     parser = DefaultFormulaParser()
     try:
         with warnings.catch_warnings(action="ignore"):
-            if _size(parser.get_ast(text)) > MAX_FORMULA_TERMS:
+            if _size(parser.get_ast(outline.text)) > MAX_FORMULA_TERMS:
                 raise ValueError(f"it expands to more than {MAX_FORMULA_TERMS:,} terms")
-            expanded = parser.get_terms(text).root
+            expanded = parser.get_terms(outline.text).root
     except (
         FormulaicError,
         SyntaxError,
@@ -76,37 +80,21 @@ def _terms(text: str) -> list[tuple[Variable, ...]]:
         LookupError,
         StopIteration,
     ) as e:
-        reason = str(e).split("\n")[0].rstrip(". ")
+        reason = outline.restored(str(e).split("\n")[0].rstrip(". "))
+        cure = next((cure for fault, cure in _FAULTS.items() if fault in reason), None)
         raise ValueError(
-            f"cannot read it ({reason}). Put odd column names in `backticks`"
+            cure or f"cannot read it ({reason}). Put odd column names in `backticks`"
         ) from None
     terms = []
     for term in expanded:
         variables = []
         for factor in term.factors:
-            if factor.eval_method.value == "lookup":
-                name = names.get(factor.expr, factor.expr)
-                variables.append(Variable(name, name))
-            elif factor.eval_method.value == "python":
-                variables.append(variable(factor.expr, names))
+            if factor.eval_method.value != "literal":
+                variables.append(outline.variable(factor.expr))
             elif factor.expr != "1":
                 raise ValueError("write arithmetic inside I(), as in I(2 * age)")
         terms.append(tuple(variables))
     return terms
-
-
-def _stand_in(word: str, names: dict[str, str]) -> str:
-    """A plain identifier for a column's name that is not one; `names` leads back."""
-    number = re.fullmatch(r"(\d+\.?\d*|\.\d+)([eE]\d*)?", word)
-    if number or word in ("in", "True", "False", "."):
-        return word
-    name = word.strip("`")
-    plain = all(p.isidentifier() and not keyword.iskeyword(p) for p in name.split("."))
-    if plain and name.isascii() and (name == word or name not in CONSTANTS):
-        return name
-    key = next((k for k, known in names.items() if known == name), f"_column_{len(names)}_")
-    names[key] = name
-    return key
 
 
 def _size(tree: Any) -> float:

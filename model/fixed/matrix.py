@@ -12,6 +12,7 @@ from remlbench.model.fixed.aliasing import full_rank
 from remlbench.model.fixed.coding import code
 from remlbench.model.fixed.conditioning import Basis
 from remlbench.model.fixed.formula import formulas, parse
+from remlbench.model.fixed.unlike_r import warn_if_unlike_r
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,7 @@ def _one_trait(
             f"({formula}), which leaves nothing to estimate variances from. There must be more "
             "records than fixed effects: drop a term, or merge the levels of a factor."
         )
+    warn_if_unlike_r(formula, frame, rows, len(basis.kept))
     names = np.array(coding.names, dtype=object)
     return basis, names[basis.kept].tolist(), np.delete(names, basis.kept).tolist() + coding.empty
 

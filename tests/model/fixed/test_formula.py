@@ -34,7 +34,12 @@ def columns(formula):
         ("I(1 + x^(1/2))", 1 + np.sqrt(X)),
         ("{x**2 / 4}", X**2 / 4),
         ("sin(2 * pi * x / 12)", np.sin(2 * np.pi * X / 12)),
-        ("I(x > 4)", X > 4),
+        ("as.numeric(x > 4)", X > 4),
+        ("I(1 * (x > 2 & !x > 8 | x == 1))", (X > 2) & (X <= 8) | (X == 1)),
+        ("I(x %% 2 + x %/% 2)", X % 2 + X // 2),
+        ("log(x, 3)", np.log(X) / np.log(3)),
+        ("as.factor(C(a))", np.eye(3)[np.arange(30) % 3]),
+        ("contrast(a)", np.eye(3)[np.arange(30) % 3, 1:]),
         ("center(x)", X - X.mean()),
         ("scale(x)", (X - X.mean()) / X.std(ddof=1)),
         ("poly(x, 2, raw=TRUE)", np.column_stack([X, X**2])),
@@ -96,6 +101,14 @@ def test_a_formula_cannot_import_open_files_or_reach_attributes(formula, tmp_pat
         ("birth.w", "Did you mean 'birth.wt'"),
         ("live weight", "backticks"),
         ("log(x - 1)", "undefined or too large for 1 of the records, as where x = 1"),
+        ("x > 3", r"as in factor\(age > 30\)"),
+        ("I(a == 'p')", "text in quotes"),
+        ("I(2 * x %% 3)", "add brackets to say what %% divides"),
+        ("I(1 + x %in% c(2, 3))", "on the left of %in%"),
+        ("interaction(a, x)", "Write a:b"),
+        ("scale(x, center = 1)", "TRUE or FALSE"),
+        ("ns(x, knots = 40)", "every knot must lie between"),
+        ("log(x) log(`live weight`)", r"between `log\(x\)` and `log\(live weight\)`"),
         ("log(a)", "'a' holds text"),
         ("C(a, contr.sum)", "always by treatment"),
         ("poly(x, 1e9)", "whole number up to"),
@@ -115,6 +128,7 @@ def test_a_faulty_formula_gets_its_cure(formula, message):
 PIECES = [*"xa()+-*/:^,.`{}[]'\"=%0 ", "1", "2", "C(", "I(", "poly(", "bs(", "log(", " %in% ", "**"]
 
 
+@pytest.mark.filterwarnings("ignore:.*another model in R")
 @settings(derandomize=True, deadline=None, max_examples=300)
 @given(st.lists(st.sampled_from(PIECES), max_size=10).map("".join) | st.text(max_size=12))
 def test_any_text_is_a_formula_or_an_input_error(formula):

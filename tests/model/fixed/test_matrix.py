@@ -17,6 +17,8 @@ from remlbench.model.fixed.coding import code
 from remlbench.model.fixed.formula import parse
 from remlbench.model.fixed.matrix import fixed_effects
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*another model in R")
+
 
 def build(formula, frame):
     n = len(frame)
