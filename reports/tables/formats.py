@@ -12,28 +12,12 @@ import pandas as pd
 
 from remlbench.model.errors import InputError
 from remlbench.model.output import write_csv, write_text
-from remlbench.reports.text import ABSENT, MINUS, printable, with_count
+from remlbench.reports.tables import latex
+from remlbench.reports.text import printable, with_count
 
 MOST_UNBROKEN = 8
 """In a table of more columns, an error may go below its value if the page is too narrow."""
 _MARKDOWN = re.compile(r"[\\`*_\[\]<>|&$~]")
-_GREEK = {"Δ": "Delta", "θ": "theta", "ρ": "rho", "κ": "kappa", "τ": "tau", "σ": "sigma"}
-_LATEX = str.maketrans(
-    {
-        **{c: f"\\{c}" for c in "&%$#_{}"},
-        **{letter: f"$\\{name}$" for letter, name in _GREEK.items()},
-        # A bracket or a star at the start of a row would be read as an option of the last \\.
-        **{c: f"{{{c}}}" for c in "[]*"},
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        MINUS: "$-$",
-        ABSENT: "--",
-    }
-)
 
 
 @dataclass
@@ -96,9 +80,10 @@ class Table:
 
     def to_latex(self) -> str:
         """Return a LaTeX `tabular` for the package booktabs, with the caption as a comment."""
-        header, *rows = (" & ".join(row) + r" \\" for row in self._rows(_latex))
+        header, *rows = (" & ".join(row) + r" \\" for row in self._rows(latex.escaped))
         aligns = "".join("r" if column.show else "l" for column in self._columns)
         lines = [f"% {self.caption}"] * bool(self.caption)
+        lines += latex.definitions(header + "".join(rows))
         lines += [rf"\begin{{tabular}}{{{aligns}}}", r"\toprule", header, r"\midrule", *rows]
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
 
@@ -146,8 +131,3 @@ class Table:
     def _rows(self, escape: Callable[[str], str]) -> list[list[str]]:
         columns = [[" ".join(printable(c.title).split()), *c.cells()] for c in self._columns]
         return [[escape(cell) for cell in row] for row in zip(*columns, strict=True)]
-
-
-def _latex(text: str) -> str:
-    # An empty group keeps two hyphens in a name from becoming one dash.
-    return "-{}-".join(part.translate(_LATEX) for part in text.split("--"))
