@@ -129,9 +129,9 @@ def difference(formula: str, factors: frozenset[str]) -> Difference | None:
     ]
     if hit := [t for t in theirs if comparisons & {*t} and _pieces([t], whole_in_r) & in_r - here]:
         reasons.append(f"In {_listed(hit)}, R takes a comparison as a factor, not as 0 or 1.")
-    if hit := [t for t, lose in zip(theirs, needed, strict=True) if lose]:
-        if _pieces(hit, whole_in_r) & here - in_r:
-            reasons.append(f"In {_listed(hit)}, R leaves out the first level of a factor.")
+    short = [t for t, lose in zip(theirs, needed, strict=True) if lose]
+    if hit := [t for t in short if _pieces([t], whole_in_r) & here - in_r]:
+        reasons.append(f"In {_listed(hit)}, R leaves out the first level of a factor.")
     return Difference(
         " ".join(reasons), _plain(plain_ours, whole_in_plain), _plain(plain_theirs, whole_in_plain)
     )

@@ -148,6 +148,7 @@ def test_a_formula_spans_what_it_does_in_r_or_warns_or_is_refused(tmp_path):
         ("x + (z - 1)", "R has no intercept.", "0 + x + z", "x + z"),
         ("a:(1 + x)", "R has no a.", "a:x", "a + a:x"),
         ("x %in% `pen no`", "R has no `pen no`.", "x:`pen no`", "`pen no` + `pen no`:x"),
+        ("x + z + -z", "R also has z.", "x + z", "x"),
         ("a:x + a:b", "In a:b, R leaves out", "a:x + a:contrast(b)", "a + a:x + a:b"),
     ],
 )
