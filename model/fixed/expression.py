@@ -5,12 +5,11 @@ interpreted, and any node that is not listed is refused.
 """
 
 import ast
-import math
 import operator
 import re
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -60,6 +59,19 @@ class Call:
 
 
 @dataclass(frozen=True)
+class _Comparison:
+    """0 or 1, even for an undefined value, where R has NA."""
+
+    compare: Callable[[Any, Any], Any]
+
+    def __call__(self, a: Any, b: Any) -> Any:
+        return self.compare(a, b) * np.longdouble(1)
+
+    def as_in_r(self, a: Any, b: Any) -> Any:
+        return np.where(np.isnan(a) | np.isnan(b), np.nan, self(a, b))
+
+
+@dataclass(frozen=True)
 class Variable:
     """One variable of a formula. `value` is a column's name or a `Call`; `factor` if in C().
 
@@ -91,6 +103,11 @@ class Variable:
         if values.shape[:1] != numbers(self.columns[0]).shape or values.ndim > 2:
             raise InputError(f"{self.text} in the fixed effects is not one value for each record")
         return values
+
+    def as_in_r(self) -> "Variable | None":
+        """With comparisons that leave an undefined value undefined; None if it has none."""
+        value = _as_in_r(self.value)
+        return None if value == self.value else replace(self, value=value)
 
 
 def variable(source: str, quoted: dict[str, str]) -> Variable:
@@ -179,8 +196,7 @@ def _check(node: ast.AST, quoted: dict[str, str]) -> Any:
         case ast.UnaryOp() if type(node.op) in _OPERATORS:
             return call(_OPERATORS[type(node.op)], node.operand)
         case ast.Compare(ops=[comparison]) if type(comparison) in _OPERATORS:
-            compare = _OPERATORS[type(comparison)]
-            return call(lambda a, b: compare(a, b) * np.longdouble(1), node.left, *node.comparators)
+            return call(_Comparison(_OPERATORS[type(comparison)]), node.left, *node.comparators)
         case ast.Compare(ops=[ast.In()], comparators=[ast.List() | ast.Call() as values]):
             # R would take only the last operand of a sum or a product as the left side.
             if isinstance(node.left, ast.BinOp):
@@ -222,12 +238,23 @@ def _keyword(keyword: ast.keyword, quoted: dict[str, str]) -> Any:
 
 
 def _all(*values: Any) -> Any:
-    """1 where no value is 0. What is undefined stays so, and is refused later."""
-    return math.prod(abs(np.sign(value)) for value in values)
+    """One 0 settles it. Otherwise what is undefined stays so, and is refused later."""
+    truths = np.abs(np.sign(np.broadcast_arrays(*values)))
+    return np.where((truths == 0).any(axis=0), 0, truths.prod(axis=0))
 
 
 def _any(*values: Any) -> Any:
-    return np.sign(sum(abs(value) for value in values))
+    return 1 - _all(*(1 - _all(value) for value in values))
+
+
+def _as_in_r(value: Any) -> Any:
+    if not isinstance(value, Call):
+        return value
+    return Call(
+        value.function.as_in_r if isinstance(value.function, _Comparison) else value.function,
+        tuple(map(_as_in_r, value.arguments)),
+        tuple((name, _as_in_r(part)) for name, part in value.keywords),
+    )
 
 
 def _columns(value: Any) -> list[str]:

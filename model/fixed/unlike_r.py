@@ -50,17 +50,35 @@ def warn_if_unlike_r(formula: str, frame: pd.DataFrame, rows: np.ndarray, rank: 
     """Warn once for each frame. `rank` is that of the formula's columns on these rows."""
     if (formula, id(frame)) in _warned or _nobody_listens():
         return
-    variables = set(itertools.chain(*parse(formula)))
+    variables = dict.fromkeys(itertools.chain(*parse(formula)))
+    sentences = [sentence for v in variables if (sentence := _on_undefined(v, frame, rows))]
     found = difference(formula, frozenset(v.spelling for v in variables if is_factor(v, frame)))
-    if found is None or _same_span(formula, found.theirs, frame, rows, rank):
-        return
-    warnings.warn(
-        f'fixed = "{right_side(formula)}" is another model in R. {found.reasons} Write '
-        f'"{found.theirs}" for the model of R, or "{found.ours}" for the one that is fitted here.',
-        InputWarning,
-        stacklevel=2,
+    if found and not _same_span(formula, found.theirs, frame, rows, rank):
+        sentences.append(
+            f'{found.reasons} Write "{found.theirs}" for the model of R, or "{found.ours}" for '
+            "the one that is fitted here."
+        )
+    if sentences:
+        opening = f'fixed = "{right_side(formula)}" is another model in R.'
+        warnings.warn(" ".join([opening, *sentences]), InputWarning, stacklevel=2)
+        _warned[formula, id(frame)] = frame
+
+
+def _on_undefined(variable: Variable, frame: pd.DataFrame, rows: np.ndarray) -> str:
+    """A sentence on the records that R would drop, if there are any."""
+    if (strict := variable.as_in_r()) is None:
+        return ""
+    try:
+        values = strict.evaluate(lambda name: np.asarray(frame[name].array, dtype=float)[rows])
+    except InputError:  # a basis cannot be built on undefined values
+        values = np.full(len(rows), np.nan)
+    if not np.isnan(values).any():
+        return ""
+    return (
+        f"{variable.spelling} compares a value that is undefined for some records, which R leaves "
+        "out. Mark their values as missing to do so too, or keep them by testing first, as in "
+        "I(age > 0 & log(age) > 1)."
     )
-    _warned[formula, id(frame)] = frame
 
 
 def _nobody_listens() -> bool:

@@ -99,6 +99,8 @@ def _letter(letter: str) -> str:
     plain = unicodedata.normalize("NFKC", letter)
     if plain != letter:
         kind = unicodedata.decomposition(letter).split()[0]
+        if kind == "<fraction>":  # or 2½ would read as 21/2
+            return r"$\frac{" + plain.replace("⁄", "}{") + "}$"
         return _SCRIPTS.get(kind, "%s") % escaped(plain)
     return f"{_UNKNOWN}{{{letter}}}{{{ord(letter):04X}}}"
 

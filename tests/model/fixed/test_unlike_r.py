@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import warnings
 from collections import Counter
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -174,6 +175,14 @@ def test_the_records_decide_whether_the_models_differ():
     assert not built("w + I(x > 3):z", FRAME.assign(w=FRAME["z"] * 2))[1]
 
 
+def test_a_comparison_of_an_undefined_value_warns_unless_it_is_guarded():
+    columns, (message,) = built("I(log(x - 3) > 0)")
+    assert "I(log(x - 3) > 0) compares a value that is undefined" in message
+    for guarded in ("I(x > 3 & log(x - 3) > 0)", "I(x < 3 | log(x - 3) < 0)", "I(x > 4)"):
+        same, messages = built(guarded)
+        assert same_span(columns, same) and not messages
+
+
 def test_each_fit_warns_once_whatever_the_number_of_traits():
     rng = np.random.default_rng(0)
     frame = FRAME.assign(pen=np.arange(N) // 8, u=rng.normal(size=N), v=rng.normal(size=N))
@@ -189,7 +198,7 @@ def test_each_fit_warns_once_whatever_the_number_of_traits():
 def test_a_study_warns_once_and_its_replicates_do_not_check_again(tmp_path, monkeypatch, capsys):
     checks, check = [], unlike_r._same_span
     monkeypatch.setattr(unlike_r, "_same_span", lambda *a: checks.append(a) or check(*a))
-    monkeypatch.setattr("remlbench.reports.study_report", lambda *a, **k: None)
+    monkeypatch.setattr("remlbench.reports.study_report", Mock())
     columns = {"x": {"mean": 3, "sd": 1}, "z": {"mean": 5, "sd": 1}}
     design, truth = half_sibs(10, 5, columns=columns, redraw=True), animal_model()
     study = {"replicates": 6, "design": design, "truth": truth, "model": {"fixed": "I(x>3):z"}}
