@@ -15,8 +15,8 @@ from benchmarks.measure import Absent, Setting, Speed, converged, median_seconds
 from benchmarks.populations import half_sibs, write_files
 from remlbench.estimators.driver import estimate
 from remlbench.estimators.settings import Settings
-from remlbench.model.read import pedigrees
-from remlbench.model.read.table import read_table
+from remlbench.model.data import Data
+from remlbench.model.read.pedigree.source import find_lineage
 from remlbench.model.status import CONVERGED
 
 OUR_REPEATS = 21
@@ -55,9 +55,7 @@ def holstein_inverse(setting: Setting) -> Speed:
     file = setting.file("data", "holstein_pedigree.csv")
 
     def work() -> Any:
-        table = read_table(file, pedigrees.expected_of_pedigree("id", None), "pedigree")
-        lineage = pedigrees.read_lineage(table, pedigrees.pedigree_columns(table, "id", None))
-        pedigree = lineage.pedigree(inbreeding=True)
+        pedigree = find_lineage(Data(pedigree=file, subject="id")).pedigree(inbreeding=True)
         return pedigree.inverse(), pedigree.logdet
 
     seconds = median_seconds(work, setting.repeats(OUR_REPEATS))

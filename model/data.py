@@ -2,6 +2,7 @@
 
 import os
 import re
+from numbers import Real
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -10,6 +11,18 @@ from pydantic import Field, field_validator, model_validator
 
 from remlbench.model.schema import Spec
 from remlbench.model.spec import Model
+
+
+class Long(Spec):
+    """The columns of a long file, which has one row for each observation.
+
+    Args:
+        trait: The column that says which trait a row holds.
+        value: The column of the observations.
+    """
+
+    trait: str
+    value: str
 
 
 class Data(Spec):
@@ -21,15 +34,22 @@ class Data(Spec):
         pedigree: A file name or a DataFrame. The default is the records, if they name the sire and
             dam.
         subject: The column of ids. Without it, each row is a different subject.
-        time: The column of ages or times.
+        time: The column of ages, times or dates. Dates become days since the earliest.
         columns: Names for all the columns, if the records have no header.
-        pedigree_columns: The names of the pedigree's columns for the animal, sire and dam.
+        pedigree_columns: The pedigree's columns for the animal, sire and dam, as names or as
+            positions counted from 1.
         missing: Further codes that mean a missing value of a trait.
         inbreeding: If False, the inverse relationship matrix ignores inbreeding.
         wide: True if the records have a column for each time, or a dict from those columns to their
             times.
         decimal: The decimal mark of the records. The default is to detect it.
         encoding: The encoding of a file that is not Unicode. The default is Windows-1252.
+        unknown: Further codes that mean an unknown parent.
+        family: The column of families, if ids are unique only within a family.
+        long: If the records have a row for each observation, a dict that names the columns `trait`
+            and `value`.
+        dates: The order of day, month and year in the dates of `time`, or False if numbers that
+            look like dates are not. The default is to detect it.
     """
 
     records: Path | pd.DataFrame | None = None
@@ -37,12 +57,16 @@ class Data(Spec):
     subject: str | None = None
     time: str | None = None
     columns: list[str] | None = Field(default=None, min_length=1)
-    pedigree_columns: list[str] | None = Field(default=None, min_length=3, max_length=3)
+    pedigree_columns: list[str | int] | None = Field(default=None, min_length=3, max_length=3)
     missing: list[float | str] = Field(default_factory=list)
     inbreeding: bool = True
     wide: bool | dict[str, float] = False
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+    unknown: list[str] = Field(default_factory=list)
+    family: str | None = None
+    long: Long | None = None
+    dates: Literal["day-first", "month-first", "year-first", False] | None = None
 
     @field_validator("records", "pedigree", mode="before")
     @classmethod
@@ -63,6 +87,24 @@ class Data(Spec):
     def _one_code_or_several(cls, codes: Any) -> Any:
         return [codes] if isinstance(codes, str | int | float) else codes
 
+    @field_validator("unknown", mode="before")
+    @classmethod
+    def _codes_as_ids(cls, codes: Any) -> Any:
+        several = isinstance(codes, list | tuple | set)
+        texts = []
+        for code in codes if several else [codes]:
+            if isinstance(code, bool) or not isinstance(code, str | Real):
+                raise ValueError('give numbers or text, as in unknown = [9999, "OP"]')
+            texts.append(code.strip() if isinstance(code, str) else str(code).removesuffix(".0"))
+        return texts
+
+    @field_validator("pedigree_columns")
+    @classmethod
+    def _counted_from_one(cls, columns: list[str | int] | None) -> list[str | int] | None:
+        if columns and any(isinstance(k, int) and k < 1 for k in columns):
+            raise ValueError("positions are counted from 1")
+        return columns
+
     @field_validator("encoding")
     @classmethod
     def _known_encoding(cls, name: str | None) -> str | None:
@@ -80,6 +122,17 @@ class Data(Spec):
             raise ValueError("'wide' needs 'time', a name for the times that the columns stand for")
         if self.subject is not None and self.subject == self.time:
             raise ValueError("'subject' and 'time' must be different columns")
+        for key in ("long", "family"):
+            if getattr(self, key) is not None and self.records is not None and self.subject is None:
+                raise ValueError(f"'{key}' needs 'subject', the column of ids")
+        if self.family is not None and self.family in (self.subject, self.time):
+            raise ValueError("'family' must be another column than 'subject' and 'time'")
+        if self.long and self.wide:
+            raise ValueError("the records cannot be both 'long' and 'wide'")
+        if self.long and self.long.trait == self.long.value:
+            raise ValueError("in 'long', 'trait' and 'value' must be different columns")
+        if self.dates and (self.time is None or self.wide):
+            raise ValueError("'dates' needs 'time' to name a column of dates")
         return self
 
     def resolved(self, folder: Path) -> Self:

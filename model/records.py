@@ -28,8 +28,8 @@ class Records:
             line += f", at {len(times):,} times from {times[0]:g} to {times[-1]:g}"
         lines = [line]
         if self.pedigree is not None:
-            pedigree, f = self.pedigree, self.pedigree.inbreeding
-            line = f"Pedigree: {len(pedigree):,} animals, {pedigree.depth:,} generations deep, "
+            pedigree, f = self.pedigree, self.pedigree.inbreeding[self.pedigree.listed]
+            line = f"Pedigree: {len(f):,} animals, {pedigree.depth:,} generations deep, "
             if f.any():
                 line += f"{(f > 0).sum():,} inbred (mean F {f.mean():.3g}, largest {f.max():.3g})"
                 line += "" if pedigree.allows_for_inbreeding else ", ignored as asked"

@@ -10,7 +10,9 @@ import tomli_w
 
 from remlbench.model.fixed.formula import parse
 from remlbench.model.output import write_csv, write_text
+from remlbench.model.read.dates import resemble_dates
 from remlbench.model.records import Records
+from remlbench.model.relationships.pedigree import Pedigree
 from remlbench.model.spec import Model
 
 
@@ -28,8 +30,10 @@ def write_model_files(
     data: dict[str, object] = {"records": "records.csv", "subject": records.subject}
     if records.time is not None:
         data["time"] = records.time
+        if resemble_dates(frame[records.time].to_numpy(float)):
+            data["dates"] = False
     if records.pedigree is not None:
-        write_csv(records.pedigree.to_frame(), folder / "pedigree.csv", missing="NA")
+        write_csv(_as_listed(records.pedigree), folder / "pedigree.csv", missing="NA")
         data["pedigree"] = "pedigree.csv"
         if not records.pedigree.allows_for_inbreeding:
             data["inbreeding"] = False
@@ -41,6 +45,15 @@ def write_model_files(
         table["fixed"] = {t: _marking_factors(text, frame) for t, text in model.fixed.items()}
     write_text(tomli_w.dumps({"data": data, "model": table}), folder / "model.toml")
     return folder / "model.toml"
+
+
+def _as_listed(pedigree: Pedigree) -> pd.DataFrame:
+    """With maternal grandsires in place of the dams that only stand for them."""
+    frame = pedigree.to_frame()
+    if pedigree.listed.all():
+        return frame
+    frame["dam"] = np.append(pedigree.ids, np.array([None]))[pedigree.maternal_grandsire]
+    return frame.rename(columns={"dam": "mgs"})[pedigree.listed]
 
 
 def _marking_factors(formula: str, frame: pd.DataFrame) -> str:

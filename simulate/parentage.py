@@ -6,7 +6,7 @@ import pyarrow as pa
 
 from remlbench.model.errors import InputError
 from remlbench.model.read.levels import Levels
-from remlbench.model.read.pedigrees import Lineage
+from remlbench.model.read.pedigree.lineage import Lineage
 from remlbench.model.relationships.pedigree import Pedigree
 from remlbench.simulate.spec import DesignSpec, Parents
 
@@ -21,18 +21,26 @@ def as_recorded(
     if true is None or (design.inbreeding and not errors):
         return true
     parents = {"sire": true.sire.copy(), "dam": true.dam.copy()}
+    listed, grandsires = true.listed, not true.listed.all()
+    if grandsires:
+        # What is recorded in place of a dam, and can be wrong, is the sire of an unlisted one.
+        parents = {"sire": np.where(listed, true.sire, -1), "dam": np.where(listed, -1, true.sire)}
     for role, parent in parents.items():
         if rate := _rate(design.wrong_parents, role):
             _misassign(parent, true.generation.astype(np.int64), rate, rng)
         if rate := _rate(design.unknown_parents, role):
             parent[rng.random(len(parent)) < rate] = -1
-    return Pedigree(true.ids, parents["sire"], parents["dam"], inbreeding=design.inbreeding)
+    sire, dam = parents["sire"], parents["dam"]
+    if grandsires:
+        sire, dam = np.where(listed, sire, dam), true.dam
+    # The one parent of a doubled haploid is recorded once, and counts as its dam.
+    sire = np.where(true.doubled & (true.sire == true.dam), dam, sire)
+    return true.replace(sire=sire, dam=dam, inbreeding=design.inbreeding)
 
 
 def as_read(pedigree: Pedigree) -> Pedigree:
     """In the order that reading it from a file gives, so that a fit repeats to the last digit."""
-    lineage = Lineage(_names(pedigree), pedigree.sire, pedigree.dam, "", [])
-    return lineage.pedigree(pedigree.allows_for_inbreeding)
+    return Lineage.of(pedigree).pedigree(pedigree.allows_for_inbreeding)
 
 
 def parent_column(pedigree: Pedigree, role: str, animal: np.ndarray) -> pd.Categorical:

@@ -74,7 +74,7 @@ class Predictions:
         if term.pedigree is not None and pedigree is not None:
             everyone = np.zeros((len(pedigree), own.shape[1]))
             everyone[pedigree.positions(ids)] = own
-            ids, own = pedigree.ids, pedigree.multiply(everyone)
+            ids, own = pedigree.ids[pedigree.listed], pedigree.multiply(everyone)[pedigree.listed]
         names = [name or design.traits[0] for name in design.point_names(term.columns, times)]
         return pd.concat([pd.Series(ids, name="id"), pd.DataFrame(own, columns=names)], axis=1)
 

@@ -9,11 +9,7 @@ import pyarrow.compute as pc
 
 from remlbench.model.errors import InputError, InputWarning
 from remlbench.model.read.column_names import loosely
-from remlbench.model.read.levels import plain_key
-from remlbench.model.read.pedigrees import Lineage
 
-# With fewer of the recorded animals than this in it, it is the wrong pedigree or the wrong column.
-LEAST_MATCHED = 0.1
 SMALLEST_SPREAD = 1e-50
 
 _CODES = (-99999.0, -9999.0, -999.0, -99.0, -9.0, -1.0, 0.0, 999.0, 9999.0, 99999.0)
@@ -112,43 +108,3 @@ def check_factor(names: pa.Array, name: str, source: str) -> None:
             f"{len(names):,} levels. For a slope, give plain numbers; "
             f"C({name}) confirms the factor."
         )
-
-
-def absent_animals(
-    recorded: pa.Array, lineage: Lineage, column: str, source: str, subject: bool
-) -> pa.Array:
-    """The recorded animals that the pedigree lacks; an error if that is nearly all of them."""
-    position = pc.index_in(recorded, lineage.names)
-    absent, found = recorded.filter(position.is_null()), position.drop_null().to_numpy()
-    parent = np.maximum(lineage.sire, lineage.dam) >= 0
-    if subject and len(found) > 1 and parent.any() and not parent[found].any():
-        warn(
-            f"no animal in '{column}' of {source} has a known parent in {lineage.source}. Check "
-            "the order of its columns: animal, sire, dam."
-        )
-    if not len(absent):
-        return absent
-    twin = pc.index_in(plain_key(absent), plain_key(lineage.names))
-    hint = ""
-    if twin.null_count < len(twin):
-        ours, theirs = absent.filter(twin.is_valid())[0], lineage.names[twin.drop_null()[0].as_py()]
-        hint = (
-            f" '{ours}' in the records and '{theirs}' in the pedigree might be one animal: ids are "
-            "text, so leading zeros and case count."
-        )
-    matched = len(recorded) - len(absent)
-    if matched < LEAST_MATCHED * len(recorded):
-        raise InputError(
-            f"only {matched:,} of the {len(recorded):,} animals in '{column}' of {source} are in "
-            f"{lineage.source}. The records have {_some(absent)}; the pedigree has "
-            f"{_some(lineage.names)}.{hint} Check that both use the same ids."
-        )
-    warn(
-        f"{len(absent):,} of the {len(recorded):,} animals in '{column}' of {source} are not in "
-        f"the pedigree and were added as founders: {_some(absent)}.{hint}"
-    )
-    return absent
-
-
-def _some(names: pa.Array) -> str:
-    return ", ".join(repr(n[:40]) for n in names[:5].to_pylist()) + ", ..." * (len(names) > 5)

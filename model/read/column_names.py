@@ -10,6 +10,9 @@ ANIMAL = (
 )
 SIRE = ("sire", "father", "dad", "pat", "fid", "maleparent", "male", "parent1", "par1")
 DAM = ("dam", "mother", "mum", "mom", "mat", "mid", "femaleparent", "female", "parent2", "par2")
+GRANDSIRE = ("mgs", "mgsire", "maternalgrandsire", "maternalgrandfather", "damsire", "sireofdam")
+DOUBLED = ("isdh", "dh", "doubledhaploid", "isdoubledhaploid")
+FAMILY = ("family", "fam", "fid", "pedigree", "ped", "kindred")
 
 
 def loosely(name: str) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from remlbench.model.errors import InputError, InputWarning
@@ -41,6 +42,8 @@ def choose_delimiter(text: str, expected: Expected) -> str:
     lines = lines or [text[:300_000].strip()]
     body = ([x for x in lines if not x.lstrip().startswith("#")] or lines)[-30:]
     candidates = [d for d in DELIMITERS if any(d in line.strip() for line in body)]
+    if "\t" not in candidates and _tabs_come_later(text, body):
+        candidates.insert(0, "\t")
     if "\t" in candidates and BLANKS not in candidates:
         candidates.append(BLANKS)
     if len(candidates) <= 1:
@@ -59,6 +62,16 @@ def choose_delimiter(text: str, expected: Expected) -> str:
         even = delimiter not in ("\t", BLANKS) or count == len(body)
         scores[delimiter] = (regular and named, regular, named, even)
     return max(scores, key=scores.__getitem__)
+
+
+def _tabs_come_later(text: str, body: list[str]) -> bool:
+    """Whether rows that end in tabs, as founders' do, have as many as a row that is filled."""
+    tabs = body[-1].count("\t")
+    filled = tabs and re.search(r"\t[^\s]", text)
+    if not filled:
+        return False
+    start = text.rfind("\n", 0, filled.start()) + 1
+    return text[start : start + 100_000].partition("\n")[0].count("\t") == tabs
 
 
 def without_comments(text: str, delimiter: str, expected: Expected, source: str) -> str:
@@ -106,7 +119,9 @@ def find_header(grid: Grid, expected: Expected) -> tuple[list[str] | None, Grid]
         fits = usual - 1 <= len(cells) and grid.filled[i] <= usual
         # Where there may be no header, a title or a row of data can hold two of the names.
         doubtful = optional and (
-            not fits or any(map(_NUMBER.fullmatch, cells[: None if expected.columns else 3]))
+            not fits
+            or any(map(_NUMBER.fullmatch, cells[: None if expected.columns else 3]))
+            or _ends_like_plink(cells)
         )
         here = (0 if doubtful else expected.matches(cells), bool(fits))
         # A title may use the same words, but then the header comes before any data.
@@ -120,6 +135,10 @@ def find_header(grid: Grid, expected: Expected) -> tuple[list[str] | None, Grid]
         return [_unquoted(name) for name in grid.row(best)], grid.select(slice(best + 1, None))
     first = next((i for i in range(top) if not _is_title(grid, i, usual)), 0)
     if optional:
+        # A founder whose id has a space looks like a title, but is named again as a parent.
+        titles = grid.select(slice(first))
+        if first and pc.any(pc.is_in(grid.cells[grid.start[first] :], _alone(titles))).as_py():
+            first = int((grid.width == usual).argmax())
         return None, grid.select(slice(first, None))
     return grid.row(first), grid.select(slice(first + 1, None))
 
@@ -143,6 +162,16 @@ def without_totals(grid: Grid, source: str) -> Grid:
         stacklevel=2,
     )
     return grid.select(slice(end))
+
+
+def _ends_like_plink(cells: list[str]) -> bool:
+    """A sex and a phenotype, after ids that may well be 'child', 'father' and 'mother'."""
+    numbers = [bool(_NUMBER.fullmatch(cell)) for cell in cells[3:7]]
+    return numbers == [False, True, True] and cells[4] in ("0", "1", "2")
+
+
+def _alone(grid: Grid) -> pa.Array:
+    return grid.select(grid.filled == 1).column(0)
 
 
 def _unquoted(name: str) -> str:

@@ -69,6 +69,7 @@ def natural_order(names: pa.Array) -> np.ndarray:
 
 def read_levels(table: Table, k: int) -> Levels:
     """Levels in one spelling (12.0 is 12), in the order of a categorical's levels or as met."""
+    table.name_formulas(k)
     cells = table.cells(k)
     if k in table.levels:
         cells = pa.concat_arrays([table.levels[k], cells])

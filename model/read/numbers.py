@@ -42,6 +42,7 @@ def read_numbers(
     table: Table, k: int, codes: Sequence[float | str] = (), cure: str = ""
 ) -> np.ndarray:
     """Floats, NaN where missing or equal to one of `codes`. `cure` ends a message about text."""
+    table.name_formulas(k)
     cells = table.cells(k)
     if is_text(cells):
         values = _from_text(table, k, cells, [c.strip() for c in codes if isinstance(c, str)], cure)

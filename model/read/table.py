@@ -29,6 +29,7 @@ _FOREIGN = {
     b"%PDF": "a PDF",
     b"{\\rtf": "rich text",
 }
+_CALCULATE = "Open the workbook in a spreadsheet program and save it, which stores the values."
 
 
 @dataclass
@@ -46,12 +47,23 @@ class Table:
     decimal: str | None = None
     # The levels of columns that the user has already made categorical.
     levels: dict[int, pa.Array] = field(default_factory=dict)
+    # For each column of a worksheet, the cells whose formulas have no stored value.
+    uncalculated: dict[int, list[str]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.places)
 
     def where(self, row: int) -> str:
         return f"{self.source}, {self.unit} {self.places[row]}"
+
+    def name_formulas(self, k: int) -> None:
+        """Say, once, which cells of a column that is used are empty for want of calculation."""
+        if not (cells := self.uncalculated.pop(k, None)):
+            return
+        fault = f"{self.source}: in '{self.names[k]}', {_no_values(cells)}"
+        if not pc.any(pc.not_equal(self.cells(k), "")).as_py():
+            raise InputError(f"{fault}. {_CALCULATE}")
+        warnings.warn(f"{fault}, taken as missing. {_CALCULATE}", InputWarning, stacklevel=2)
 
     def find(self, name: str) -> int | None:
         """The column of exactly this name, or else of the same name in another case or spacing."""
@@ -91,6 +103,12 @@ class Table:
             for mark, pattern in patterns.items()
             if any(pc.any(pc.match_substring_regex(c, pattern)).as_py() for c in texts)
         }
+
+
+def _no_values(cells: list[str]) -> str:
+    shown = ", ".join(cells[:5]) + f" and {len(cells) - 5:,} more" * (len(cells) > 5)
+    holds = "hold formulas" if len(cells) > 1 else "holds a formula"
+    return f"{shown} {holds} with no stored value"
 
 
 def is_text(cells: pa.Array) -> bool:
@@ -137,10 +155,7 @@ def _from_file(path: Path, expected: Expected, encoding: str | None, decimal: st
     if raw.startswith(b"PAR1") and b"\0" in raw[:1000]:
         return _from_parquet(raw, source)
     if raw.startswith(b"PK\3\4"):
-        from remlbench.model.read.workbook import read_sheet
-
-        grid = read_sheet(raw, sheet, expected, source, decimal or ".")
-        return _from_grid(grid, expected, source, None, "row")
+        return _from_workbook(raw, sheet, expected, source, decimal or ".")
     text = decode(raw, source, encoding)
     del raw
     if declared := re.match(r'"?sep=([^\n"])"?\W*?\n', text):  # a hint for Excel
@@ -153,6 +168,22 @@ def _from_file(path: Path, expected: Expected, encoding: str | None, decimal: st
     row_names = delimiter != "," or quoted or "." in text[text.find("\n") : 300_000]
     grid = from_text(text, delimiter, source)
     return _from_grid(grid, expected, source, delimiter, "line", row_names, quoted)
+
+
+def _from_workbook(
+    raw: bytes, sheet: str | None, expected: Expected, source: str, decimal: str
+) -> Table:
+    from remlbench.model.read.workbook import read_sheet
+
+    grid, formulas = read_sheet(raw, sheet, expected, source, decimal)
+    if formulas and len(grid) < 2:
+        raise InputError(f"{source}: {_no_values([f[2] for f in formulas])}. {_CALCULATE}")
+    table = _from_grid(grid, expected, source, None, "row")
+    header = grid.line[grid.line < table.places[0]].max(initial=0) if len(table) else 0
+    for row, k, cell in formulas:
+        if row > header:
+            table.uncalculated.setdefault(k, []).append(cell)
+    return table
 
 
 def _from_grid(
@@ -233,6 +264,8 @@ def _from_frame(frame: pd.DataFrame, source: str, expected: Expected) -> Table:
 
 
 def _from_values(values: pd.Series | pd.Index) -> pa.Array:
+    if values.dtype == "period[D]":  # Arrow would count the days from 1970
+        values = values.astype("datetime64[s]")
     try:
         # Arrow would turn a mixture of long integers and floats into floats.
         if values.dtype != object or pd.api.types.infer_dtype(values) == "string":

@@ -12,17 +12,25 @@ from remlbench.model.read.grid import Grid, check_size, from_rows
 from remlbench.model.read.layout import MAX_LINES_ABOVE_HEADER, Expected
 from remlbench.model.read.text import MAX_FILE_BYTES
 
+# The end of a formula that no value follows. Only then is the sheet read a second time.
+_NO_VALUE = re.compile(rb"(?:f>|<(?:\w+:)?f [^<>]*/>)\s*<(?:/(?:\w+:)?c>|(?:\w+:)?v(?: ?/>|></))")
+
 
 def read_sheet(
     raw: bytes, sheet: str | None, expected: Expected, source: str, decimal: str
-) -> Grid:
-    """The named sheet, or else the one whose header has the most of the expected names."""
+) -> tuple[Grid, list[tuple[int, int, str]]]:
+    """The named sheet, or else the one whose header has the most of the expected names.
+
+    Also the row, the column from 0 and the name of each formula that has no stored value.
+    """
     import openpyxl
 
     try:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
             if sum(member.file_size for member in archive.infolist()) > MAX_FILE_BYTES:
                 raise InputError(f"{source} is too large once unpacked. Save the sheet as CSV.")
+            parts = [name for name in archive.namelist() if "worksheets/" in name]
+            suspect = any(_NO_VALUE.search(archive.read(name)) for name in parts)
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
             sheets = {s.title: s for s in book.worksheets}
@@ -30,6 +38,10 @@ def read_sheet(
                 raise InputError(f"{source}: there is no such sheet. {suggest(sheet, sheets)}")
             chosen = sheets[sheet or _best(sheets, expected, source)]
             rows = list(_rows(chosen, decimal))
+            formulas = []
+            if suspect:
+                written = openpyxl.load_workbook(io.BytesIO(raw), read_only=True)[chosen.title]
+                formulas = list(_uncalculated(chosen, written))
     except InputError:
         raise
     except Exception as error:  # a damaged workbook fails in any of a dozen ways
@@ -40,7 +52,17 @@ def read_sheet(
     # Sheets have no ragged rows: a cell that is not there is empty.
     width = max((len(cells) for _, cells in rows), default=0)
     check_size(width * len(rows), source)
-    return from_rows(((n, cells + [""] * (width - len(cells))) for n, cells in rows), source)
+    padded = ((n, cells + [""] * (width - len(cells))) for n, cells in rows)
+    return from_rows(padded, source), formulas
+
+
+def _uncalculated(values: Any, written: Any) -> Iterator[tuple[int, int, str]]:
+    written.reset_dimensions()
+    for stored, row in zip(values.iter_rows(), written.iter_rows(), strict=True):
+        for value, cell in zip(stored, row, strict=True):
+            # A formula that gave "" has a value, which is marked as text.
+            if cell.data_type == "f" and value.value is None and value.data_type != "str":
+                yield cell.row, cell.column - 1, cell.coordinate
 
 
 def _best(sheets: dict[str, Any], expected: Expected, source: str) -> str:

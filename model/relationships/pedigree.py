@@ -26,16 +26,33 @@ def kernels() -> ModuleType:
 class Pedigree:
     """Animals with parents before offspring; `sire` and `dam` are positions, −1 if unknown.
 
-    `ids` default to 1..n. With `inbreeding=False`, d is what it would be if no animal were inbred.
+    `ids` default to 1..n. With `inbreeding=False`, d is what it would be if no parent were inbred.
+
+    `doubled` flags doubled haploids. Each comes from one plant, which is both its sire and its dam,
+    or else from an F1 of its own between the two. `listed` is False for the dams that stand between
+    an animal and its maternal grandsire, whom the user never named.
     """
 
-    def __init__(self, ids: Any, sire: Any, dam: Any, inbreeding: bool = True) -> None:
+    def __init__(
+        self,
+        ids: Any,
+        sire: Any,
+        dam: Any,
+        inbreeding: bool = True,
+        *,
+        doubled: Any = None,
+        listed: Any = None,
+    ) -> None:
         self._ids = ids
         self.sire = np.array(sire, dtype=np.int32)
         self.dam = np.array(dam, dtype=np.int32)
         self.allows_for_inbreeding = inbreeding
         n = len(self.sire)
+        self.doubled = np.zeros(n, bool) if doubled is None else np.array(doubled, dtype=bool)
+        self.listed = np.ones(n, bool) if listed is None else np.array(listed, dtype=bool)
         # The kernels do not check their indices.
+        if self.doubled.shape != (n,) or self.listed.shape != (n,):
+            raise InputError("'doubled' and 'listed' need one flag for each animal")
         if len(self.dam) != n or (ids is not None and len(ids) != n):
             raise InputError("a pedigree needs one id, one sire and one dam for each animal")
         for parent in (self.sire, self.dam):
@@ -46,7 +63,20 @@ class Pedigree:
         return len(self.sire)
 
     def __repr__(self) -> str:
-        return f"<Pedigree of {len(self):,} animals>"
+        return f"<Pedigree of {self.listed.sum():,} animals>"
+
+    def replace(
+        self, *, sire: Any = None, dam: Any = None, inbreeding: bool | None = None
+    ) -> "Pedigree":
+        """The same animals with other parents, or with inbreeding allowed for or not."""
+        return Pedigree(
+            self._ids,
+            self.sire if sire is None else sire,
+            self.dam if dam is None else dam,
+            self.allows_for_inbreeding if inbreeding is None else inbreeding,
+            doubled=self.doubled,
+            listed=self.listed,
+        )
 
     @cached_property
     def ids(self) -> np.ndarray:
@@ -67,17 +97,31 @@ class Pedigree:
     @cached_property
     def inbreeding(self) -> np.ndarray:
         """Wright's F of each animal, whether or not d allows for it."""
+        return self._inbreeding_and_gain[0]
+
+    @cached_property
+    def _inbreeding_and_gain(self) -> tuple[np.ndarray, np.ndarray]:
         children = np.flatnonzero((self.sire >= 0) & (self.dam >= 0))
         sires = self.sire[children]
         children = children[np.argsort(self.generation[sires] * np.int64(len(self)) + sires)]
-        return kernels().inbreeding(self.sire, self.dam, children, self.generation)
+        return kernels().inbreeding(self.sire, self.dam, self.doubled, children, self.generation)
 
     @cached_property
     def mendelian(self) -> np.ndarray:
-        """d = 1/2 − (F_sire + F_dam)/4, with F = −1 for an unknown parent."""
+        """d = 1/2 − (F_sire + F_dam)/4, with F = −1 for an unknown parent.
+
+        A doubled haploid has 1 − a(sire, dam)/2 more, which brings its diagonal of A to 2.
+        """
         f = np.append(self.inbreeding if self.allows_for_inbreeding else np.zeros(len(self)), -1.0)
         d = 0.5 - 0.25 * (f[self.sire] + f[self.dam])
-        if len(fixed := np.flatnonzero(d < SMALLEST_MENDELIAN)):
+        fixed = np.flatnonzero(d < SMALLEST_MENDELIAN)
+        if self.doubled.any():
+            selfed = (self.sire == self.dam) & (self.sire >= 0)
+            allowed = self.allows_for_inbreeding
+            d += self._inbreeding_and_gain[1] if allowed else self.doubled * (1 - selfed / 2)
+            # That a cross of doubled haploids does not segregate is no news to whoever made it.
+            fixed = np.flatnonzero((d > 1e-14) & (d < SMALLEST_MENDELIAN))
+        if len(fixed):
             warnings.warn(
                 f"{len(fixed):,} animals, from '{self.ids[fixed[0]]}' on, have completely inbred "
                 f"parents. Their Mendelian variance is taken as {SMALLEST_MENDELIAN:g} instead of "
@@ -125,9 +169,18 @@ class Pedigree:
         return found
 
     def to_frame(self) -> pd.DataFrame:
-        """Columns id, sire and dam as text, null where a parent is unknown."""
+        """Columns id, sire and dam as text, null where a parent is unknown.
+
+        Unlisted dams have rows too. If there are doubled haploids, a column isDH is 1 for them.
+        """
         ids = np.append(self.ids, np.array([None]))
-        return pd.DataFrame({"id": self.ids, "sire": ids[self.sire], "dam": ids[self.dam]})
+        frame = pd.DataFrame({"id": self.ids, "sire": ids[self.sire], "dam": ids[self.dam]})
+        return frame.assign(isDH=self.doubled.astype(int)) if self.doubled.any() else frame
+
+    @property
+    def maternal_grandsire(self) -> np.ndarray:
+        """The position of each dam's sire, −1 if unknown."""
+        return np.append(self.sire, -1)[self.dam]
 
     def pruned(self, keep: np.ndarray) -> tuple["Pedigree", np.ndarray]:
         """A smaller pedigree with the same A among the kept animals, and the new positions.
@@ -142,7 +195,12 @@ class Pedigree:
         position[stays] = np.arange(len(stays))
         ids = stays + 1 if self._ids is None else np.asarray(self._ids)[stays]
         smaller = Pedigree(
-            ids, position[sire[stays]], position[dam[stays]], self.allows_for_inbreeding
+            ids,
+            position[sire[stays]],
+            position[dam[stays]],
+            self.allows_for_inbreeding,
+            doubled=self.doubled[stays],
+            listed=self.listed[stays],
         )
         # Neither follows any longer from the parents that are left.
         smaller.mendelian = mendelian[stays]

@@ -53,7 +53,7 @@ def generations(sire: np.ndarray, dam: np.ndarray) -> np.ndarray:
 def _trace(root: int, node: np.ndarray, seen: np.ndarray, count: int, stack: np.ndarray) -> int:
     """Append `root` and its unseen ancestors to `seen`, parents first; return the new count.
 
-    A row of `node` is (sire, dam, slot in `seen` or 0); its last row stands for an unknown
+    A row of `node` is (sire, dam, slot in `seen` or 0, doubled); its last row stands for an unknown
     parent. A row of `seen` is (animal, slot of sire, slot of dam), and slot 0 is nobody's.
     """
     if node[root, 2] > 0:
@@ -79,20 +79,30 @@ def _trace(root: int, node: np.ndarray, seen: np.ndarray, count: int, stack: np.
 
 @kernel
 def inbreeding(
-    sire: np.ndarray, dam: np.ndarray, children: np.ndarray, generation: np.ndarray
-) -> np.ndarray:
+    sire: np.ndarray,
+    dam: np.ndarray,
+    doubled: np.ndarray,
+    children: np.ndarray,
+    generation: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
     """F = a(sire, dam)/2, from the sire's column of A = T D T′ (Colleau's indirect method).
 
     The column is formed only over the ancestors of the sire and of his mates, so the cost is
     small both with few sires and with many. `children` are the animals with two known parents,
     sorted by the generation of their sire and then by sire: D is then known when it is needed.
+
+    A doubled haploid has F = 1. The second result is what doubling adds to its F, and so to its d.
     """
     n = len(sire)
     f = np.zeros(n + 1)
     f[n] = -1.0  # makes d = 1/2 − (F_s + F_d)/4 hold for unknown parents too
+    gain = np.zeros(n)
     node = np.zeros((n + 1, 4), np.int32)
     for i in range(n):
         node[i, 0], node[i, 1] = sire[i], dam[i]
+        if doubled[i]:
+            node[i, 3] = 1
+            f[i] = gain[i] = 1.0
     seen = np.empty((n + 1, 3), np.int32)
     stack = np.empty(n + 1, np.int32)
     x = np.empty((n + 1, BATCH))
@@ -121,6 +131,8 @@ def inbreeding(
         for k in range(upper, 0, -1):
             i, p, q = seen[k, 0], seen[k, 1], seen[k, 2]
             d = 0.5 - 0.25 * (f[node[i, 0]] + f[node[i, 1]])
+            if node[i, 3]:
+                d += gain[i]
             for b in range(BATCH):
                 share = x[k, b]
                 x[p, b] += 0.5 * share
@@ -133,11 +145,16 @@ def inbreeding(
             for b in range(BATCH):
                 x[k, b] += 0.5 * (x[p, b] + x[q, b])
         for c in range(start, end):
-            f[children[c]] = 0.5 * x[node[dam[children[c]], 2], column[c]]
+            i = children[c]
+            coancestry = 0.5 * x[node[dam[i], 2], column[c]]
+            if doubled[i]:
+                gain[i] = 1.0 - coancestry
+            else:
+                f[i] = coancestry
         for k in range(1, count + 1):
             node[seen[k, 0], 2] = 0
         start = end
-    return f[:n]
+    return f[:n], gain
 
 
 @kernel

@@ -1,0 +1,1 @@
+"""From a table of animals and their parents to a pedigree."""
