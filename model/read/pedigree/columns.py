@@ -66,13 +66,13 @@ def find_role(table: Table, roles: Sequence[str], taken: Sequence[int | None] = 
     return min(ranked)[2] if ranked else None
 
 
-def pedigree_columns(table: Table, data: Data, in_records: bool) -> PedigreeColumns:
+def pedigree_columns(table: Table, data: Data) -> PedigreeColumns:
     """By `pedigree_columns`, by name, or else the first three."""
     named, notes = data.pedigree_columns, []
     trio = _given(table, named) if named else None
     plink = is_plink(table) and (trio is None or 0 not in trio)
     family = _family(table, data.family, plink, trio)
-    doubled = _doubled(table, in_records, trio or ())
+    doubled = _doubled(table, trio or ())
     guessed = False
     if trio is None and plink and not table.has_header:
         trio = 1, 2, 3
@@ -170,12 +170,16 @@ def _found(
     return (animal, sire, dam), False
 
 
-def _doubled(table: Table, in_records: bool, taken: Sequence[int | None]) -> int | None:
+def _doubled(table: Table, taken: Sequence[int | None]) -> int | None:
     k = find_role(table, DOUBLED, taken)
-    if k is None or role_name(table.names[k]) != "dh" or not in_records:
+    if k is None or role_name(table.names[k]) != "dh":
         return k
-    # Among records, DH is as likely to be a trait: the days to heading.
-    return k if among(pc.utf8_lower(read_levels(table, k).names), (*_YES, *_NO)).all() else None
+    # With many values, DH is a trait: the days to heading.
+    return k if len(table.cells(k).unique()) <= 4 or _all_marks(table, k) else None
+
+
+def _all_marks(table: Table, k: int) -> bool:
+    return bool(among(pc.utf8_lower(read_levels(table, k).names), (*_YES, *_NO)).all())
 
 
 def read_doubled(table: Table, k: int | None) -> np.ndarray:

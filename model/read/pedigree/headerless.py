@@ -38,19 +38,17 @@ def is_plink(table: Table) -> bool:
     if table.has_header:
         roles = [role_name(name) for name in table.names]
         return len(roles) > 3 and roles[0] == "fid" and roles[1] in ("iid", "id")
-    if (
-        len(table.names) != 6
-        or not among(_text(table, 4), ("0", "1", "2", "-9", "M", "F", *MISSING)).all()
-    ):
+    if len(table.names) < 6:
         return False
-    family, animal = _text(table, 0), _text(table, 1)
-    if not _known(animal).all():
+    family, animal, sex = (_text(table, k, 10 * _GLANCE) for k in (0, 1, 4))
+    if not flags(pc.match_substring_regex(_values(sex), r"^([012](\.0*)?|[MF])$")).all():
         return False
-    # As animals and their sires, the first two columns must be impossible or absurd.
+    # As animals and their sires, the first two columns must be absurd, and not merely faulty.
     f, a = (x.dictionary_encode().indices.to_numpy().astype(np.int64) for x in (family, animal))
-    two_sires = len(np.unique(f * len(table) + a)) > f.max() + 1
-    own_sire = pc.any(pc.equal(family, animal)).as_py()
-    return bool(two_sires or own_sire or a.max() + 1 == len(table) > 2)
+    several_sires = len(np.unique(f * len(f) + a)) > 1.2 * (f.max() + 1)
+    own_sire = flags(pc.equal(family, animal)).mean() > 0.5
+    strangers = _known(animal).all() and not flags(pc.is_in(animal, family)).any()
+    return bool(several_sires or own_sire or (strangers and a.max() + 1 == len(a) > 2))
 
 
 def check_guessed_parents(

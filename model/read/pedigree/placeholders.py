@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from remlbench.model.read.checks import warn
 from remlbench.model.read.families import SEPARATOR
 from remlbench.model.read.grid import flags
+from remlbench.model.read.numbers import among
 from remlbench.model.read.pedigree.lineage import Lineage
 
 # A family of at least LARGE stands out if it is TIMES the next, or the largest and without a row.
@@ -92,13 +93,11 @@ def _spelt_like_codes(p: _Parents) -> np.ndarray:
     nines = flags(pc.match_substring_regex(names, _NINES))
     for name in names.filter(pa.array(nines)).unique().to_pylist():
         near = [str(int(name) + step) for step in range(-10, 11) if step]
-        neighbours = pc.sum(pc.is_in(pa.array(near, p.names.type), p.names)).as_py()
         mine = asked[flags(pc.equal(names, name))]
         # A short one could be anybody's number, unless it is used the most.
-        used_most = p.offspring[mine].max() > p.offspring[
-            ~np.isin(np.arange(len(p.names)), mine)
-        ].max(initial=0)
-        if neighbours < 3 and (len(name) > 3 or used_most):
+        if len(name) < 4 and p.offspring[mine].max() <= np.delete(p.offspring, mine).max(initial=0):
+            continue
+        if among(p.names, near).sum() < 3:
             found += list(mine)
     return np.array(found, dtype=int)
 

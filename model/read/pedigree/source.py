@@ -35,7 +35,7 @@ def find_lineage(data: Data, records: Table | None = None) -> Lineage:
     if source is not None:
         table = read_table(source, expected_of_pedigree(data), "pedigree", data.encoding)
     assert table is not None
-    columns = pedigree_columns(table, data, shared)
+    columns = pedigree_columns(table, data)
     return read_lineage(table, columns, data.unknown, in_records=shared)
 
 

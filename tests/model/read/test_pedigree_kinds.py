@@ -200,6 +200,13 @@ def test_a_fam_file_is_known_by_its_content(tmp_path, family, sep):
 def test_six_columns_are_not_always_a_fam_file(tmp_path):
     frame = HERD[~FOUNDER].assign(year=2001, sex=1, y=3)
     pd.testing.assert_frame_equal(parents(saved(tmp_path, frame)), parents(HERD[~FOUNDER]))
+    with pytest.raises(InputError, match="animal '41' has the parents"):
+        parents(saved(tmp_path, pd.concat([frame, frame[:1].assign(sire="2")])))
+
+
+def test_a_fam_file_may_have_more_columns_and_sexes_with_a_point(tmp_path):
+    frame = plink(HERD, "F1").assign(sex=1.0, more="")
+    pd.testing.assert_frame_equal(parents(saved(tmp_path, frame, sep="\t")), parents(HERD))
 
 
 @pytest.mark.parametrize("names", ["FID IID PAT MAT", "#FID IID PID MID", "fid id father mother"])
