@@ -228,7 +228,7 @@ def real_animals(pedigree: Pedigree, record_founders: bool) -> Animals:
     female = np.arange(len(pedigree) + 1) % 2 == 1
     female[pedigree.sire], female[pedigree.dam] = False, True
     generation = pedigree.generation.astype(np.int64)
-    recorded = (generation > 0) | record_founders
+    recorded = ((generation > 0) | record_founders) & pedigree.listed
     if not recorded.any():
         raise InputError("design: the pedigree has only founders, and they are not to be recorded")
     return Animals(pedigree.sire, pedigree.dam, female[:-1], generation, recorded)

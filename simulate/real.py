@@ -56,9 +56,7 @@ class RealPedigree:
 
 def _truly_inbred(pedigree: Pedigree) -> Pedigree:
     """Ignoring inbreeding is the analyst's choice; the animals are inbred all the same."""
-    if pedigree.allows_for_inbreeding:
-        return pedigree
-    return Pedigree(pedigree.ids, pedigree.sire, pedigree.dam)
+    return pedigree if pedigree.allows_for_inbreeding else pedigree.replace(inbreeding=True)
 
 
 def _union(truth: Truth, models: Sequence[Model]) -> Model:
