@@ -17,7 +17,7 @@ class Settings(Spec):
     method: str | Callable[..., Any] = "auto"
     command: list[str] | None = Field(default=None, min_length=1)
     rank: PositiveInt | None = None
-    engine: Literal["auto", "spectral", "sparse", "dense"] = "auto"
+    engine: Literal["auto", "spectral", "sparse", "direct", "dense"] = "auto"
     start: Literal["default", "poor", "random", "truth"] | PositiveFloat | dict[str, float] = (
         "default"
     )

@@ -1,7 +1,8 @@
 """The pattern of the mixed-model equations, which depends on the design alone.
 
 With K = QQ′ for each term that has equations, W = [X, Z(I ⊗ Q)] and C = W′R⁻¹W + A⁻¹ ⊗ I.
-K is never inverted, so full rank, reduced rank and singular K are one case.
+K is never inverted, so full rank, reduced rank and singular K are one case. Where A is singular,
+its `Precision` has fewer unknowns than there are levels, and Z maps them to the records.
 """
 
 import copy
@@ -10,7 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from remlbench.estimators.likelihood import blockwise
-from remlbench.estimators.likelihood.cholesky import SparseSystem, require_memory
+from remlbench.estimators.likelihood.cholesky import SparseSystem
+from remlbench.estimators.likelihood.memory import require_memory
 from remlbench.model.blocks import Blocks
 from remlbench.model.design import Design
 from remlbench.model.jet import Array
@@ -25,16 +27,18 @@ class Equations:
     ) -> None:
         self.ranks = ranks
         X = design.fixed.matrix
-        sizes = [X.shape[1], *(t.n_levels * m for t, m in zip(terms, ranks, strict=True))]
+        priors = [term.precision for term in terms]
+        sizes = [X.shape[1], *(prior.size * m for prior, m in zip(priors, ranks, strict=True))]
         self.first = np.cumsum([0, *sizes])
         # One equation that stands apart keeps the system from being empty.
         self.size = max(int(self.first[-1]), 1)
         indptr, columns = self._lay_out_rows(design, terms)
         local, width, equations = blockwise.localise(blocks.start, indptr, columns, self.size)
-        inverses = [t.pedigree.inverse().tocoo() if t.pedigree is not None else None for t in terms]
+        inverses = [None if t.relationship is None else t.precision.inverse for t in terms]
         linked = sum(A.nnz * m * m for A, m in zip(inverses, ranks, strict=True) if A is not None)
-        require_memory(40.0 * linked + 10.0 * (width**2).sum(), "setting up the equations")
-        rows, cols, values = self._prior(terms, inverses)
+        needed = 40.0 * linked + 10.0 * (width.astype(float) ** 2).sum()
+        require_memory(needed, "setting up the equations")
+        rows, cols, values = self._prior([prior.inverse for prior in priors])
         self.system = SparseSystem(self._pattern(width, equations, inverses))
         self.position = np.argsort(self.system.order).astype(np.int32)
         rows, cols = self.position[rows], self.position[cols]
@@ -48,11 +52,7 @@ class Equations:
         W = self.fixed_values, self.position[columns], indptr.astype(np.int32)
         self._W = sparse.csr_array(W, shape=(design.n, self.size))
         self._Wt, self.back = self._W.T, [mapping.T for mapping in self.maps]
-        self.logdet_prior = sum(
-            m * t.pedigree.logdet
-            for t, m in zip(terms, ranks, strict=True)
-            if t.pedigree is not None
-        )
+        self.logdet_prior = sum(m * prior.logdet for prior, m in zip(priors, ranks, strict=True))
         self.holder: object = None
         """The evaluation whose factor the system holds."""
 
@@ -60,8 +60,9 @@ class Equations:
         X = design.fixed.matrix
         lengths = np.diff(X.indptr).astype(np.int64)
         free = lengths.copy()
-        for term, m in zip(terms, self.ranks, strict=True):
-            lengths += m * (term.levels >= 0).sum(axis=0)
+        unknowns = [[unknowns_of(term, levels) for levels in term.levels] for term in terms]
+        for own, m in zip(unknowns, self.ranks, strict=True):
+            lengths += m * sum(np.diff(taken.indptr) for taken in own)
         indptr = np.append(0, np.cumsum(lengths))
         require_memory(40.0 * indptr[-1], "setting up the equations")
         columns, self.fixed_values = np.empty(indptr[-1], np.int32), np.zeros(indptr[-1])
@@ -69,33 +70,32 @@ class Equations:
         columns[at], self.fixed_values[at] = X.indices, X.data
         free += indptr[:-1]
         self.maps = []
-        for term, m, first in zip(terms, self.ranks, self.first[1:], strict=False):
+        for term, own, m, first in zip(terms, unknowns, self.ranks, self.first[1:], strict=False):
             where, element, loading = [], [], []
-            for slot, levels in enumerate(term.levels):
-                obs = np.flatnonzero(levels >= 0)
-                at = free[obs, None] + np.arange(m)
-                free[obs] += m
-                columns[at] = first + levels[obs, None] * m + np.arange(m)
+            for slot, taken in enumerate(own):
+                counts = np.diff(taken.indptr)
+                obs = np.repeat(np.arange(design.n), counts)
+                at = (free[obs] + m * (np.arange(len(obs)) - taken.indptr[obs]))[:, None]
+                at = at + np.arange(m)
+                free += m * counts
+                columns[at] = first + taken.indices[:, None] * m + np.arange(m)
                 effects = term.effects[obs, None, :] + slot * term.width
                 element.append((effects * m + np.arange(m)[:, None]).ravel())
                 where.append(np.repeat(at.ravel(), effects.shape[2]))
-                loading.append(np.repeat(term.loadings[obs], m, axis=0).ravel())
+                weights = term.loadings[obs] * taken.data[:, None]
+                loading.append(np.repeat(weights, m, axis=0).ravel())
             index = np.concatenate(where), np.concatenate(element)
             shape = len(columns), term.k * m
             self.maps.append(sparse.csc_array((np.concatenate(loading), index), shape=shape))
         return indptr, columns
 
-    def _prior(
-        self, terms: list[BoundTerm], inverses: list[sparse.coo_array | None]
-    ) -> tuple[Array, Array, Array]:
+    def _prior(self, inverses: list[sparse.coo_array]) -> tuple[Array, Array, Array]:
         spare = np.arange(self.first[-1], self.size)
         rows, cols, values = [spare], [spare], [np.ones(len(spare))]
-        for term, A, m, first in zip(terms, inverses, self.ranks, self.first[1:], strict=False):
-            every = np.arange(term.n_levels)
-            i, j, a = (every, every, np.ones(len(every))) if A is None else (A.row, A.col, A.data)
-            rows.append((first + i[:, None] * m + np.arange(m)).ravel())
-            cols.append((first + j[:, None] * m + np.arange(m)).ravel())
-            values.append(np.repeat(a, m))
+        for A, m, first in zip(inverses, self.ranks, self.first[1:], strict=False):
+            rows.append((first + A.row[:, None] * m + np.arange(m)).ravel())
+            cols.append((first + A.col[:, None] * m + np.arange(m)).ravel())
+            values.append(np.repeat(A.data, m))
         return np.concatenate(rows), np.concatenate(cols), np.concatenate(values)
 
     def _pattern(
@@ -126,3 +126,13 @@ class Equations:
         W, Wt = copy.copy(self._W), copy.copy(self._Wt)
         W.data = Wt.data = values
         return W, Wt
+
+
+def unknowns_of(term: BoundTerm, levels: Array) -> sparse.csr_array:
+    """Observations × a term's unknowns: the weight of each in the level of an observation."""
+    known = levels >= 0
+    own = sparse.csr_array(
+        (np.ones(known.sum()), levels[known], np.append(0, np.cumsum(known))),
+        shape=(len(levels), term.n_levels),
+    )
+    return own if term.precision.mixing is None else own @ term.precision.mixing

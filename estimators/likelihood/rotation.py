@@ -5,6 +5,8 @@ relationship be δI + FAF′. Projecting out X₀ and diagonalising that relatio
 are independent N(0, d·G + E). Only F, a sparse map to the parents or groups, meets the data.
 """
 
+from scipy.linalg import blas, eigh
+from remlbench.model.relationships.protocol import MOST_DENSE
 import numpy as np
 from scipy import sparse
 
@@ -45,7 +47,11 @@ class Rotation:
         self.F, self.turn, self.starts = None, None, np.zeros(1, dtype=int)
         d, counts, self.delta = np.zeros(0), np.zeros(0), 0.0
         if self.term is not None:
-            d, counts = self._diagonalise(self.term, most or min(250 * max(self.c, 1.6), 2000))
+            most = most or int(min(250 * max(self.c, 1.6), 2000))
+            if (related := self.term.relationship) is not None:
+                # Any other engine would factorise a full matrix of this order at every step.
+                most = max(most, 2 * related.dense_order)
+            d, counts = self._diagonalise(self.term, most)
         rest = self.subjects - self.fixed.shape[1] - counts.sum()
         self.has_rest = rest > 0
         self.d = self.delta + np.append(d, [0.0] * int(self.has_rest))
@@ -79,62 +85,65 @@ class Rotation:
         one_level = term.slots == 1 and (levels == levels[:, :1]).all() and levels.min() >= 0
         require(one_level, f"a subject has not exactly one level of '{term.name}'")
         F, members = self._links(term, levels[:, 0])
-        pedigree, X, size = term.pedigree, self.fixed, len(members)
+        related, X, size = term.relationship, self.fixed, len(members)
         self.F = F.T.tocsr()
         if not size:
             self.F = None
             return np.zeros(0), np.zeros(0)
-        variances = np.ones(size) if pedigree is None else pedigree.mendelian[members]
-        unrelated = (
-            pedigree is None or (pedigree.generation[members] == pedigree.generation.min()).all()
-        )
+        variances = np.ones(size) if related is None else related.independent(members)
         between, mean = (self.F @ F).tocoo(), self.F @ X
         balanced = X.shape[1] == 1 and np.ptp(X) < 1e-12 and np.ptp(F.data) == 0
         balanced = balanced and between.nnz == size and np.ptp(between.data) == 0 < size - 1
-        if balanced and unrelated and np.ptp(variances) == 0 and F.nnz == self.subjects:
+        if balanced and variances is not None and np.ptp(variances) == 0 and F.nnz == self.subjects:
             self.F = self.F / np.sqrt(between.data[0])
             return between.data[:1] * variances[0], np.array([size - 1.0])
-        require(size <= most, "the relationship is too large to diagonalise")
-        root = np.diag(np.sqrt(variances))
-        if pedigree is not None and not unrelated:
-            require(len(pedigree) * size < 1e8, "the pedigree is too large to diagonalise")
-            picks = np.zeros((len(pedigree), size))
-            picks[members, np.arange(size)] = 1.0
-            root = np.linalg.cholesky(pedigree.multiply(picks)[members])
-        projected = root.T @ (between.toarray() - mean @ mean.T) @ root
-        values, vectors = np.linalg.eigh(projected)
-        keep = values > 1e-10 * between.data.max()
-        values = values[keep]
+        require(size <= min(most, MOST_DENSE), "the relationship is too large to diagonalise")
+        if variances is not None:
+            values, turn = _through_root(np.diag(np.sqrt(variances)), between, mean)
+        else:
+            assert related is not None
+            small = len(related) * size < 1e8 or len(related) <= 2 * related.dense_order
+            require(small, "the pedigree is too large to diagonalise")
+            if self.delta:
+                values, turn = _through_root(np.linalg.cholesky(related.among(members)), between, mean)
+            else:
+                values, turn = _through_counts(related.among(members), between.diagonal(), mean)
         if not len(values):
             self.F = None
             return values, values
-        self.turn = (root @ vectors[:, keep] / np.sqrt(values)).T.copy()
+        self.turn = turn
         self.starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > 1e-11 * values[-1])
         counts = np.diff(np.append(self.starts, len(values)))
         return np.add.reduceat(values, self.starts) / counts, counts
 
     def _links(self, term: BoundTerm, level: Array) -> tuple[sparse.csr_array, Array]:
         """F and the levels that are its columns: the parents if that will do, else the levels."""
-        pedigree, subject, weight = term.pedigree, np.arange(self.subjects), 1.0
-        if pedigree is not None:
-            childless = np.ones(len(pedigree) + 1, dtype=bool)
-            childless[pedigree.sire] = childless[pedigree.dam] = False
-            own = pedigree.mendelian[level]
-            if childless[level].all() and np.ptp(own) == 0 and np.bincount(level).max() == 1:
-                parents = np.concatenate([pedigree.sire[level], pedigree.dam[level]])
-                self.delta, weight = float(own[0]), 0.5
-                subject, level = np.tile(subject, 2)[parents >= 0], parents[parents >= 0]
+        subject, weight = np.arange(self.subjects), 1.0
+        if term.relationship is not None and (halves := term.relationship.through_parents(level)):
+            (subject, level, self.delta), weight = halves, 0.5
         members, column = np.unique(level, return_inverse=True)
         shape = self.subjects, len(members)
         return sparse.csr_array((np.full(len(level), weight), (subject, column)), shape), members
 
-    def squares(self, y: Array) -> Array:
-        """The sums of squares and products of each group of rotated rows."""
+    def contrasts(self, y: Array) -> tuple[Array, Array]:
+        """Subjects × c without the fixed effects, and the rotated rows that have a d of their own."""
         Y = y.reshape(self.subjects, self.c)
         Y = Y - self.fixed @ (self.fixed.T @ Y)
+        if self.F is None:
+            return Y, Y[:0]
+        return Y, self.F @ Y if self.turn is None else self.turn @ (self.F @ Y)
+
+    def unturned(self, rows: Array) -> Array:
+        """The contrasts among the subjects that have these rotated rows."""
+        assert self.F is not None
+        Y = self.F.T @ (rows if self.turn is None else self.turn.T @ rows)
+        return Y - self.fixed @ (self.fixed.T @ Y)
+
+    def squares(self, y: Array) -> Array:
+        """The sums of squares and products of each group of rotated rows."""
+        Y, rows = self.contrasts(y)
         groups = np.zeros((0, self.c, self.c))
         if self.F is not None:
-            rows = self.F @ Y if self.turn is None else self.turn @ (self.F @ Y)
             if len(self.starts) == 1:
                 groups = (rows.T @ rows)[None]
             else:
@@ -142,3 +151,34 @@ class Rotation:
         if not self.has_rest:
             return groups
         return np.concatenate([groups, (Y.T @ Y - groups.sum(axis=0))[None]])
+
+
+def _through_root(root: Array, between: sparse.coo_array, mean: Array) -> tuple[Array, Array]:
+    """The eigenvalues above zero, and the map from F′Y to their rows, where A = root root′."""
+    values, vectors = np.linalg.eigh(root.T @ (between.toarray() - mean @ mean.T) @ root)
+    keep = values > 1e-10 * between.data.max()
+    return values[keep], (root @ vectors[:, keep] / np.sqrt(values[keep])).T.copy()
+
+
+def _through_counts(A: Array, counts: Array, mean: Array) -> tuple[Array, Array]:
+    """The same with no root of A, which may be singular, where F′F = N is diagonal.
+
+    F′F less the fixed effects is SS′, with S = √N (I − UΦU′) for a few columns U. The eigenvalues
+    are those of S′AS, and the map is its eigenvectors times the pseudo-inverse of S.
+    """
+    roots = np.sqrt(counts)
+    U, overlap, _ = np.linalg.svd(mean / roots[:, None], full_matrices=False)
+    left = np.sqrt(np.where(overlap**2 < 1 - 1e-10, 1 - overlap**2, 0.0))
+    projected = A * roots
+    projected *= roots[:, None]
+    scale, shrunk = projected.diagonal().max(), U * (1 - left)
+    half = projected @ U
+    half -= shrunk @ (U.T @ half) / 2
+    # Only the lower triangle is read from here on, and in place, for the matrix may be huge.
+    projected = blas.dsyr2k(-1.0, half, shrunk, 1.0, projected.T, lower=1, overwrite_c=1)
+    values, vectors = eigh(projected, driver="evd", overwrite_a=True, check_finite=False)
+    first = np.searchsorted(values, 1e-10 * scale)
+    turn = vectors[:, first:].T
+    turn += (turn @ U * (np.divide(1, left, out=0 * left, where=left > 0) - 1)) @ U.T
+    turn /= roots
+    return values[first:], turn

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from remlbench.estimators.likelihood import blockwise
-from remlbench.estimators.likelihood.cholesky import require_memory
+from remlbench.estimators.likelihood.memory import require_memory
 from remlbench.estimators.likelihood.equations import Equations
 from remlbench.model.blocks import Blocks
 from remlbench.model.design import Design

@@ -92,6 +92,20 @@ class SpectralEvaluation:
         logdet += engine.counts @ np.log(spectrum).sum(axis=1)
         self.loglik = -float(engine.constant + logdet + self.quadratic) / 2
 
+    def project(self, vectors: Array) -> Array:
+        """P times each column."""
+        rotation = self.engine.rotation
+        rest = self.precision[-1] * rotation.has_rest
+        found = np.empty(vectors.shape)
+        for j, vector in enumerate(vectors.T):
+            Y, rows = rotation.contrasts(vector)
+            weighed = Y @ self.T.T * rest
+            if len(rows):
+                group = np.searchsorted(rotation.starts, np.arange(len(rows)), "right") - 1
+                weighed += rotation.unturned(rows @ self.T.T * (self.precision[group] - rest))
+            found[:, j] = (weighed @ self.T).ravel()
+        return found
+
     @cached_property
     def _weighed(self) -> Array:
         """Vᵍ⁻¹ Sᵍ Vᵍ⁻¹ on the diagonal scale, one row for each group."""

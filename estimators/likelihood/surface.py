@@ -1,5 +1,6 @@
 """The likelihood as algorithms see it: a function of the blocks of parameters."""
 
+from remlbench.estimators.likelihood.direct import MOST_RECORDS, DirectEngine
 import threading
 from collections.abc import Sequence
 from functools import cached_property
@@ -42,7 +43,9 @@ def _build(design: Design, name: str) -> Engine:
         except NotSpectral as reason:
             if name == "spectral":
                 raise InputError(f"the spectral engine does not apply: {reason}") from None
-            return engine_for(design, "sparse")
+            return engine_for(design, "direct" if _is_dense(design) else "sparse")
+    if name == "direct":
+        return DirectEngine(design)
     if name == "dense":
         from remlbench.estimators.likelihood.dense import DenseEngine
 
@@ -51,6 +54,23 @@ def _build(design: Design, name: str) -> Engine:
     from remlbench.estimators.likelihood.sparse import SparseEngine
 
     return SparseEngine(design, absorb=name == "sparse")
+
+
+def _is_dense(design: Design) -> bool:
+    """Whether it is cheaper to factorise V than equations with such full blocks."""
+    terms = [t for t in design.terms.values() if t.relationship and t.relationship.dense_order]
+    if not terms or design.n > MOST_RECORDS:
+        return False
+    order = sum(t.relationship.dense_order * t.k for t in terms if t.relationship)
+    if design.n <= 1.5 * order:
+        return True
+    # A level that is a combination of the others makes a full row of the equations' design.
+    squares = 0.0
+    for term in terms:
+        if (mixing := term.precision.mixing) is not None:
+            widths = np.diff(mixing.indptr)[term.levels[term.levels >= 0]] * float(term.k)
+            squares += widths @ widths / len(term.traits)
+    return 300 * squares > float(design.n) ** 3 + 1e8
 
 
 def _too_many(design: Design) -> str:

@@ -1,0 +1,57 @@
+"""Products with V, and with its changes, that never form it."""
+
+import numpy as np
+from scipy import sparse
+
+from remlbench.model.blocks import Blocks
+from remlbench.model.design import Design
+from remlbench.model.jet import Array
+from remlbench.model.structures.structure import Pairs
+
+
+class Products:
+    """Entries of the terms within subjects are the `pairs` of their blocks, and else all of K."""
+
+    def __init__(self, design: Design) -> None:
+        self.terms, self.n = list(design.terms.values()), design.n
+        self.blocks = blocks = Blocks([term for term in self.terms if term.within_subject])
+        self.pairs: list[Pairs] = [
+            blocks.pairs[term.name] if term.within_subject else term.all_pairs
+            for term in self.terms
+        ]
+        sizes = np.diff(blocks.start)
+        block = np.repeat(np.arange(len(sizes)), sizes**2)
+        inside = np.arange(len(block)) - np.repeat(np.cumsum(sizes**2) - sizes**2, sizes**2)
+        self.rows, self.columns = blocks.start[block] + np.divmod(inside, sizes[block])
+        self.place = blocks.offset[blocks.pattern][block] + inside
+        """Of each element within a block, in the flat array of patterns."""
+
+    def within(self, t: int, entries: Array) -> Array:
+        """What term t adds to V at `rows` and `columns`."""
+        return (self.blocks.maps[self.terms[t].name] @ entries)[self.place]
+
+    def of_term(self, t: int, stack: Array, vector: Array) -> Array:
+        """Observations × the stack: the term's part of V times `vector`, for each of the entries."""
+        term, found = self.terms[t], np.zeros((self.n, len(stack)))
+        if not term.within_subject:
+            spread = term.related((term.gather @ vector).reshape(term.n_levels, term.k))
+        for i, entries in enumerate(stack):
+            if term.within_subject:
+                weights = self.within(t, entries) * vector[self.columns]
+                found[:, i] = np.bincount(self.rows, weights, self.n)
+            else:
+                found[:, i] = term.incidence @ (spread @ entries.reshape(term.k, -1)).ravel()
+        return found
+
+    def times(self, entries: list[Array], matrix: Array) -> Array:
+        """V @ matrix."""
+        total = np.zeros(matrix.shape)
+        for t, (term, own) in enumerate(zip(self.terms, entries, strict=True)):
+            if term.within_subject:
+                at = self.rows, self.columns
+                total += sparse.csr_array((self.within(t, own), at), (self.n,) * 2) @ matrix
+                continue
+            spread = term.related((term.gather @ matrix).reshape(term.n_levels, -1))
+            effects = own.reshape(term.k, -1) @ spread.reshape(term.n_levels, term.k, -1)
+            total += term.incidence @ effects.reshape(term.n_levels * term.k, -1)
+        return total
