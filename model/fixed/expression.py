@@ -216,12 +216,13 @@ def _check(node: ast.AST, quoted: dict[str, str]) -> Any:
             if name in FACTORS:
                 raise ValueError(f"{name}() cannot be used inside another function")
             if name not in FUNCTIONS:
-                hint = _INSTEAD.get(name) or suggest(
-                    name, ["C", *(f for f in FUNCTIONS if f != "c")]
-                )
+                known = ["C", *(function for function in FUNCTIONS if function != "c")]
+                hint = _INSTEAD.get(name) or suggest(name, known)
                 raise ValueError(f"unknown function '{name}'. {hint}")
             if name in OF_ONE_ARGUMENT and (len(node.args) != 1 or node.keywords):
                 raise ValueError(f"{name}() takes one argument")
+            if name == "c" and any(_name(n) not in (None, *CONSTANTS) for n in node.args):
+                raise ValueError("c() lists numbers. Did you mean 'C'?")
             keywords = tuple((str(k.arg), _keyword(k, quoted)) for k in node.keywords)
             return Call(FUNCTIONS[name], call(FUNCTIONS[name], *node.args).arguments, keywords)
     raise ValueError(

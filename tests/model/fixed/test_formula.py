@@ -101,6 +101,7 @@ def test_a_formula_cannot_import_open_files_or_reach_attributes(formula, tmp_pat
         ("birth.w", "Did you mean 'birth.wt'"),
         ("live weight", "backticks"),
         ("log(x - 1)", "undefined or too large for 1 of the records, as where x = 1"),
+        ("c(a)", "Did you mean 'C'"),
         ("x > 3", r"as in factor\(age > 30\)"),
         ("I(a == 'p')", "text in quotes"),
         ("I(2 * x %% 3)", "add brackets to say what %% divides"),
