@@ -15,7 +15,7 @@ from remlbench.estimators.inference.edges import edges_at
 from remlbench.estimators.inference.standard_errors import describe
 from remlbench.estimators.protocol import Answer, PointAnswer, Problem, Unsupported
 from remlbench.model.design import Design
-from remlbench.model.errors import InputError, suggest
+from remlbench.model.errors import InputError, InputWarning, suggest
 from remlbench.model.runtime import clock
 from remlbench.model.status import CONVERGED, STATUSES
 from remlbench.model.structures.parameters import is_semidefinite
@@ -57,7 +57,7 @@ def _attempt_once(
     except Unsupported as reason:
         return Fit(label, "unsupported", problem, str(reason))
     except (Exception, SystemExit) as error:
-        if strict and isinstance(error, InputError):
+        if strict and isinstance(error, InputError | InputWarning):
             raise
         if fault := faults.fault_behind(error, earlier):
             raise fault from (None if fault is error else error)

@@ -45,13 +45,16 @@ class Observations:
         return (self.recorded_values() if values is None else values)[self.row, self.trait]
 
     def column(self, name: str) -> pd.Series:
-        frame = self.records.frame
-        if name not in frame:
-            raise InputError(f"the records have no column '{name}'. {suggest(name, frame)}")
-        return frame[name]
+        return named_column(self.records.frame, name)
 
     def point_names(self, columns: list[str], times: Array | None) -> list[str]:
         return point_names(columns, self.traits, times)
+
+
+def named_column(frame: pd.DataFrame, name: str) -> pd.Series:
+    if name not in frame:
+        raise InputError(f"the records have no column '{name}'. {suggest(name, frame)}")
+    return frame[name]
 
 
 def point_names(

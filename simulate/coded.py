@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from remlbench.model.errors import InputWarning
+from remlbench.model.errors import InputError, InputWarning
 from remlbench.model.fixed.coding import is_factor
 from remlbench.model.fixed.formula import formulas, parse
 from remlbench.model.output import atomic, write_csv, write_text
@@ -15,8 +15,8 @@ from remlbench.model.read.column_names import DAM, role_name
 from remlbench.model.records import Records
 from remlbench.model.relationships.pedigree import Pedigree
 from remlbench.model.spec import Model
+from remlbench.model.terms.levels import column_of, level_text
 from remlbench.simulate.effects import values_of
-from remlbench.simulate.layout import level_text
 
 CODED_FILES = ("pedigree.dat", "blupf90.dat", "wombat.dat", "codes.csv", "columns.txt")
 PEDIGREE = "(pedigree)"
@@ -39,6 +39,11 @@ class Coded:
 
 def write_coded(folder: Path, records: Records, model: Model) -> None:
     """Write the columns that `model` uses."""
+    if records.pedigree is not None and records.pedigree.doubled.any():
+        raise InputError(
+            "the coded files cannot mark doubled haploids, so WOMBAT and BLUPF90 would take them "
+            "for ordinary offspring. Leave out --coded."
+        )
     values = records.frame[model.traits].to_numpy(float)
     recorded = ~np.isnan(values).all(1)
     values, coded = values[recorded], _coded_columns(records, model)
@@ -105,6 +110,7 @@ def _coded_columns(records: Records, model: Model) -> Coded:
             coded.labels[name] = np.array([*map(level_text, labels)], object)
 
     by = [(term.columns(records.subject), term.pedigree) for term in model.random.values()]
+    frame = frame.assign(**{name: column_of(frame, name) for names, _ in by for name in names})
     related = {name for names, on_pedigree in by if on_pedigree for name in names}
     # The columns of one term draw on one set of levels.
     together = dict.fromkeys(name for names, _ in by if len(names) > 1 for name in names)
@@ -123,7 +129,8 @@ def _coded_columns(records: Records, model: Model) -> Coded:
             add_factors({n: frame[n] for n in shared})
     columns = coded.columns = {name: coded.columns[name] for name in order}
     columns["(mean)"] = np.ones(len(frame), int)
-    fixed = (term for formula in formulas(model.fixed, model.traits) for term in parse(formula))
+    texts = [*formulas(model.fixed, model.traits), *(t.effects for t in model.random.values())]
+    fixed = (term for formula in texts if formula for term in parse(formula))
     for variable in dict.fromkeys(variable for term in fixed for variable in term):
         parts = values_of(variable, frame, "model.fixed")
         for k, part in enumerate(parts, 1):
@@ -134,7 +141,10 @@ def _coded_columns(records: Records, model: Model) -> Coded:
                 add_factors({name: part})
     over = [term.variance.over for term in model.terms.values() if term.variance]
     for name in filter(None, [records.time, *over, model.weights]):
-        columns.setdefault(name, frame[name].to_numpy(float))
+        if name not in columns and frame[name].dtype.kind in "fiu":
+            columns[name] = frame[name].to_numpy(float)
+        elif name not in columns:
+            add_factors({name: frame[name]})
     return coded
 
 

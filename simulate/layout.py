@@ -66,7 +66,7 @@ def simulated_layout(
     female = animals.female[animal]
     columns: dict[str, Any] = {
         SUBJECT: labelled(subject, names),
-        **{role: labelled(getattr(pedigree, role)[animal], pedigree.ids) for role in PARENTS},
+        **{role: labelled(_named(pedigree, role)[animal], pedigree.ids) for role in PARENTS},
         "sex": labelled(1 - female, np.array(["female", "male"])),
         "generation": animals.generation[animal],
     }
@@ -86,8 +86,14 @@ def simulated_layout(
         raise InputError(f"design: '{trait}' cannot name both a trait and a column")
     columns |= dict(zip(traits, _expressed(design, traits, female).T, strict=True))
     records = Records(pd.DataFrame(columns), SUBJECT, None if time is None else TIME, pedigree)
-    parents = {role: role for role in PARENTS}
+    parents = {role: role for role in PARENTS if role == "sire" or pedigree.listed.all()}
     return Layout(records, subject, animals.generation[animal], animal, parents, plan)
+
+
+def _named(pedigree: Pedigree, role: str) -> np.ndarray:
+    """The sires or the dams, without any that only stand for a maternal grandsire."""
+    parents = getattr(pedigree, role)
+    return np.where(pedigree.listed[parents], parents, -1)
 
 
 def _schedule(

@@ -20,7 +20,7 @@ from remlbench.model.read.rows.animals import (
     qualify_ids,
     warn_of_unknown_parents,
 )
-from remlbench.model.read.rows.joining import check_covariances, join_traits
+from remlbench.model.read.rows.joining import join_traits, warn_of_traits_apart
 from remlbench.model.read.rows.long import with_trait_columns
 from remlbench.model.read.rows.usable import Columns, gaps, usable_rows
 from remlbench.model.read.rows.wide import time_in_name, wide_columns
@@ -69,7 +69,8 @@ def read_records(data: Data, model: Model, responses: bool = True) -> Records:
         notes.append(note)
     if lineage is None and data.family is None:
         warn_of_unknown_parents(columns, roles, table.source)
-    notes += check_covariances(columns, table.source, model, roles, joined.warned)
+    if not joined.warned:
+        warn_of_traits_apart(columns, table.source, model, roles)
     _judge(columns, table, model, roles, responses, data.time if calendar else None)
     for name in sorted(roles.levels):
         if lacking := int(gaps(columns[name]).sum()):

@@ -13,7 +13,7 @@ from remlbench.model.errors import InputError
 from remlbench.model.jet import Array
 from remlbench.model.observations import Observations, point_names
 from remlbench.model.relationships.pedigree import Pedigree
-from remlbench.model.spec import Term
+from remlbench.model.spec import Term, crossed_columns
 from remlbench.model.structures import matrices, values
 from remlbench.model.structures.correlations import Axis
 from remlbench.model.structures.parameters import State
@@ -21,7 +21,7 @@ from remlbench.model.structures.process import Process
 from remlbench.model.structures.structure import Pairs, Points, Structure
 from remlbench.model.structures.variances import Shape
 from remlbench.model.terms.effects import EffectLayout, own_traits
-from remlbench.model.terms.levels import find_levels, parts_of, warn_of_unlike_columns
+from remlbench.model.terms.levels import find_levels, warn_of_unlike_columns
 
 MOST_EFFECTS = 500
 """Effects for each level, where they are equations or rows of an unstructured matrix."""
@@ -98,7 +98,7 @@ class BoundTerm:
         if pedigree is None:
             raise InputError("it has pedigree = true, but there is no pedigree")
         for by in self.columns:
-            if len(parts := parts_of(self.observations, by)) > 1:
+            if len(parts := crossed_columns(by, self.observations.records.frame.__contains__)) > 1:
                 raise InputError(
                     f"the combinations in '{by}' are not in a pedigree. For related effects within "
                     f'each level of a column, write by = "{parts[0]}", effects = "0 + '

@@ -8,7 +8,7 @@ import pandas as pd
 
 from remlbench.model.errors import InputError, InputWarning
 from remlbench.model.jet import Array
-from remlbench.model.observations import Observations
+from remlbench.model.observations import Observations, named_column
 from remlbench.model.read.column_names import DAM, SIRE, role_name
 from remlbench.model.spec import crossed_columns
 
@@ -19,7 +19,7 @@ def find_levels(observations: Observations, columns: list[str], acts: Array) -> 
     The code is −1 where an observation has no level, or the term does not act on it.
     """
     rows = observations.row[acts]
-    labels = [_labels(observations, name) for name in columns]
+    labels = [column_of(observations.records.frame, name) for name in columns]
     if len(labels) == 1:
         codes, ids = labels[0].array[rows].factorize()
     else:
@@ -31,16 +31,13 @@ def find_levels(observations: Observations, columns: list[str], acts: Array) -> 
     return levels, np.asarray(ids, dtype=object)
 
 
-def parts_of(observations: Observations, by: str) -> list[str]:
-    return crossed_columns(by, observations.records.frame.__contains__)
-
-
-def _labels(observations: Observations, by: str) -> pd.Series:
-    columns = [observations.column(name) for name in parts_of(observations, by)]
+def column_of(frame: pd.DataFrame, by: str) -> pd.Series:
+    """A column of the records, or the combinations of several."""
+    columns = [named_column(frame, name) for name in crossed_columns(by, frame.__contains__)]
     if len(columns) == 1:
         return columns[0]
     codes, names = combinations(columns)
-    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(names, dtype=object)))
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(names, dtype=object)), frame.index)
 
 
 def combinations(columns: list[pd.Series]) -> tuple[Array, list[str]]:

@@ -1,6 +1,7 @@
 """What a fit reports: errors, predictions, held and uninformed parameters, comparisons."""
 
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -294,3 +295,10 @@ def test_a_factor_with_numbers_for_labels_is_still_one_when_written_out(tmp_path
     problem, _ = simulated(half_sibs(8, 5), fixed="sire + C(sex)", random={})
     path = write_model_files(tmp_path, problem.design.records, problem.y[:, None], problem.model)
     assert remlbench.fit(path).loglik == pytest.approx(refit(problem).loglik)
+
+
+def test_a_warning_that_is_made_an_error_is_raised_and_is_no_failed_fit():
+    rng = np.random.default_rng(0)
+    records = pd.DataFrame(rng.normal(size=(30, 3)), columns=["y", "x", "z"])
+    with warnings.catch_warnings(action="error"), pytest.raises(remlbench.InputWarning):
+        remlbench.fit({"data": {"records": records}, "model": {"fixed": "I(x > 0):z"}})

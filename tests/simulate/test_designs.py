@@ -295,3 +295,9 @@ def test_under_selection_no_term_is_laid_out_by_the_parents(term):
     pedigree = random_mating(generations=2, size=8, sires=2, dams=2, selection={})
     with pytest.raises(InputError, match=r"truth.random.extra cannot depend on sire or dam"):
         build({"pedigree": pedigree}, animal_model(extra=term | {"covariance": 1}))
+
+
+def test_the_dams_that_stand_for_grandsires_have_no_records_and_no_column():
+    pedigree = pd.DataFrame({"id": ["c", "d"], "sire": "a", "mgs": ["b", "c"]})
+    frame, _ = one({"unknown_parents": 0.01}, data={"pedigree": pedigree, "inbreeding": False})
+    assert sorted(frame["id"]) == list("abcd") and frame["dam"].isna().all()

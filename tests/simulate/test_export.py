@@ -238,3 +238,22 @@ def test_a_folder_that_is_not_ours_is_left_alone(tmp_path):
     with pytest.raises(InputError, match="did not write"):
         written(tmp_path, "half-sibs")
     assert (tmp_path / "pedigree.csv").read_text() == "mine"
+
+
+def test_terms_on_columns_are_written_and_coded(tmp_path):
+    design = half_sibs(6, 6, columns={"pen": {"levels": 3}, "x": {"sd": 1}})
+    truth = animal_model(cell={"by": "pen:sex", "effects": "1 + x", "covariance": 1})
+    truth["residual"] = {"variance": {"form": "step", "over": "sex", "coefficients": [1, 2]}}
+    population, model = build(design, truth)
+    (replicate,) = draws(population, 1)
+    write_replicate(tmp_path, replicate, model, population.truth, coded=True)
+    columns = (tmp_path / "columns.txt").read_text()
+    assert all(x in columns for x in ("pen:sex: codes up to 6", "x: real", " sex: codes up to 2"))
+    assert remlbench.fit(tmp_path / "model.toml").estimates.keys() == population.truth.keys()
+
+
+def test_doubled_haploids_are_not_coded_as_ordinary_offspring(tmp_path):
+    pedigree = pd.DataFrame({"id": list("abc"), "sire": "f", "dam": "f", "isDH": 1})
+    population, model = build(None, data={"pedigree": pedigree})
+    with pytest.raises(InputError, match="cannot mark doubled haploids"):
+        write_replicate(tmp_path, draws(population, 1)[0], model, {}, coded=True)

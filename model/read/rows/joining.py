@@ -98,17 +98,15 @@ def join_traits(
     return merged, origin[stays], joined
 
 
-def check_covariances(
-    columns: Columns, source: str, model: Model, roles: Roles, warned: bool
-) -> list[str]:
-    """Notes on the pairs of traits whose residual covariance no row bears on."""
+def warn_of_traits_apart(columns: Columns, source: str, model: Model, roles: Roles) -> None:
+    """Point out two traits that subjects have both of, but never on one row."""
     residual = model.residual
     if len(model.traits) < 2 or not _correlated(model) or residual.correlation or residual.basis:
-        return []
+        return
     has = {trait: ~gaps(columns[trait]) for trait in model.traits}
     apart = [(a, b) for a, b in itertools.combinations(has, 2) if not (has[a] & has[b]).any()]
     subject = _comparable(columns[roles.subject])
-    for a, b in [] if warned else apart:
+    for a, b in apart:
         if count := len(np.intersect1d(subject[has[a]], subject[has[b]])):
             warn(
                 f"{source}: {count:,} subjects have both '{a}' and '{b}', but only on separate "
@@ -117,10 +115,6 @@ def check_covariances(
                 "occasion on one row, or set 'time' in [data] to a column in which they agree."
             )
             break
-    shown = ", ".join(f"{a} and {b}" for a, b in apart[:5])
-    shown += f", and {len(apart) - 5:,} more pairs" * (len(apart) > 5)
-    note = f"Residual covariances fixed at zero, as no row has both traits: {shown}"
-    return [note] if apart else []
 
 
 def _correlated(model: Model) -> bool:

@@ -9,7 +9,9 @@ import pandas as pd
 import pytest
 from reading import read
 
+from remlbench.model.design import Design
 from remlbench.model.errors import InputError, InputWarning
+from remlbench.model.spec import Model
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -76,7 +78,7 @@ def test_rows_that_differ_stay_apart_with_a_warning(tmp_path, keys, message):
     with pytest.warns(InputWarning, match=message):
         found = records(tmp_path, split(ONCE).assign(k=np.repeat([1, 2], 12)), **keys)
     assert len(found.frame) == 24
-    assert "fixed at zero, as no row has both traits: a and b" in found.describe()
+    assert Design(found, Model(response=["a", "b"])).fixed_at_zero == ["residual[a,b]"]
 
 
 def test_repeated_records_that_cannot_be_paired(tmp_path):
@@ -95,7 +97,8 @@ def test_gaps_in_ordinary_repeated_records_are_left_alone(tmp_path):
 
 def test_traits_of_different_subjects_get_a_note_and_no_warning(tmp_path):
     frame = ONCE.assign(a=ONCE["a"].mask(ONCE["id"] > 6), b=ONCE["b"].mask(ONCE["id"] <= 6))
-    assert "fixed at zero" in records(tmp_path, frame).describe()
+    design = Design(records(tmp_path, frame), Model(response=["a", "b"]))
+    assert design.fixed_at_zero == ["residual[a,b]"]
 
 
 def test_other_traits_of_a_long_file_may_hold_anything(tmp_path):
