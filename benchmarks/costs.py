@@ -9,7 +9,7 @@ import numpy as np
 import remlbench
 from benchmarks.measure import Absent, Setting, Speed, converged, median_seconds, timed
 from benchmarks.populations import half_sibs
-from remlbench.estimators.likelihood import factorisers
+from remlbench.estimators.likelihood.sparse_solver import factorisers
 from remlbench.estimators.likelihood.surface import engine_for
 from remlbench.estimators.search.scales import chart_on
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from remlbench.simulate.export import write_replicate
+from remlbench.simulate.files.export import write_replicate
 from remlbench.studies.plan.study import load_study
 from remlbench.studies.run.replay import open_scenario
 

@@ -22,6 +22,7 @@ from remlbench.model.errors import InputError, InputWarning, suggest
 from remlbench.model.names import names_of_models
 from remlbench.model.read.model_files import load_model
 from remlbench.model.read.records import read_records
+from remlbench.model.terms.doubts import warn_of_doubts
 
 
 def fit(
@@ -55,7 +56,7 @@ def fit(
             raise InputError(
                 f"the start '{label}' is not in the model. {suggest(label, design.labels)}"
             )
-    design.warn_of_doubts()
+    warn_of_doubts(design.terms.values())
     with progress.shown(_label(chosen)):
         found = estimate(Problem(design, design.response()), chosen, strict=True)
     found.source = Path(model) if isinstance(model, str | os.PathLike) else None

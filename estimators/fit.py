@@ -14,6 +14,7 @@ from remlbench.model.errors import InputError, suggest
 from remlbench.model.jet import Array
 from remlbench.model.runtime import display
 from remlbench.model.structures.parameters import State
+from remlbench.model.terms.remarks import mean_diagonals
 
 
 def _plain(value: Any) -> Any:
@@ -51,6 +52,7 @@ class Fit:
         rank: A dict from the names of terms to the ranks of their estimated matrices.
         unidentified: The labels of the parameters that the data cannot determine.
         fixed_at_zero: The covariances that are taken as zero, because no record bears on them.
+        mean_diagonal: A dict from the names of the model's relationships to their mean diagonals.
         aliased: The fixed effects that were dropped because others explain them.
         trace: A list with a dict for each iteration, of `iteration`, `loglik`, `evaluations` and
             `seconds`.
@@ -113,12 +115,17 @@ class Fit:
         """The covariances on which no record bears."""
         return list(self.problem.design.fixed_at_zero) if self.estimates else []
 
+    @property
+    def mean_diagonal(self) -> dict[str, float]:
+        """Of each named relationship, among the individuals that have records."""
+        return mean_diagonals(self.problem.design.terms) if self.estimates else {}
+
     def to_dict(self) -> dict[str, Any]:
         """Return what `remlbench fit --json` prints, with None in place of NaN."""
         keys = (
             "estimator status message loglik aic bic iterations evaluations seconds records "
             "parameters engine estimates se out_of_space boundary rank unidentified aliased trace "
-            "fixed_at_zero"
+            "fixed_at_zero mean_diagonal"
         )
         return {key: _plain(getattr(self, key)) for key in keys.split()}
 
@@ -198,7 +205,8 @@ class Fit:
 
         Returns:
             A DataFrame with `id` and a column for each trait, time or coefficient. It has a row for
-            each level of the term, which for a term with a pedigree is every animal of it.
+            each level of the term, which is everyone in its pedigree or relationship. The values
+            of the genetic term include the effects of any genetic groups.
         """
         name = name or self.problem.model.genetic
         if name is None:

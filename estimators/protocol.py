@@ -20,7 +20,7 @@ from remlbench.estimators.likelihood.surface import (
 from remlbench.estimators.starts.choice import Start
 from remlbench.estimators.starts.moments import Moments
 from remlbench.model.design import Design
-from remlbench.model.errors import InputError
+from remlbench.model.errors import InputError, suggest
 from remlbench.model.jet import Array
 from remlbench.model.labels.to_state import exact_state
 from remlbench.model.spec import Model
@@ -42,6 +42,8 @@ class Problem:
         records: A DataFrame with a row for each subject and occasion. A missing trait is NaN.
         pedigree: A DataFrame of `id`, `sire` and `dam` with parents first, or None.
         model: The `Model` to fit.
+        groups: If the model has genetic groups, a DataFrame of the covariates that they add to its
+            fixed effects, with a row for each of `records`. Otherwise None.
         seed: A seed for `numpy.random.default_rng`, so that a random method can be repeated.
         start: The estimator's setting `start`.
         max_iterations: The estimator's setting `max_iterations`, or None.
@@ -74,6 +76,44 @@ class Problem:
         """id, sire and dam, with parents before their offspring."""
         pedigree = self.design.records.pedigree
         return None if pedigree is None else pedigree.to_frame()
+
+    @property
+    def groups(self) -> pd.DataFrame | None:
+        shares = self.design.group_shares
+        return None if shares is None else shares.copy()
+
+    def relationship(self, term: str) -> pd.DataFrame:
+        """Return the relationship matrix of a random term, among its levels that have records.
+
+        Args:
+            term: The name of a random term of the model.
+
+        Returns:
+            A DataFrame with the ids as its index and its columns.
+        """
+        if term not in self.model.random:
+            raise InputError(
+                f"there is no random term '{term}'. {suggest(term, self.model.random)}"
+            )
+        bound = self.design.terms[term]
+        used = np.unique(bound.levels[bound.levels >= 0])
+        values = bound.relationship.among(used) if bound.relationship else np.eye(len(used))
+        return pd.DataFrame(values, bound.level_ids[used], bound.level_ids[used], copy=True)
+
+    def markers(self, name: str) -> pd.DataFrame:
+        """Return the dosages that a relationship is made from.
+
+        Args:
+            name: The name of a relationship, as a term's `relationship` gives it.
+
+        Returns:
+            A DataFrame with a row for each id and a column for each marker, with NaN for gaps.
+        """
+        named = {k: own.markers for k, own in self.design.records.named.items() if own.markers}
+        if name not in named:
+            raise InputError(f"no relationship '{name}' has markers. {suggest(name, named)}")
+        markers = named[name]
+        return pd.DataFrame(markers.dosages(), markers.ids, markers.names[markers.columns])
 
     @property
     def fixed_fit(self) -> LeastSquares:

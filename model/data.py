@@ -1,7 +1,5 @@
 """The [data] table, and model files."""
 
-import os
-import re
 from numbers import Real
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -9,7 +7,8 @@ from typing import Any, Literal, Self
 import pandas as pd
 from pydantic import Field, field_validator, model_validator
 
-from remlbench.model.schema import Spec
+from remlbench.model.relationships.spec import GivenRelationship, check_names
+from remlbench.model.schema import Spec, file_or_frame
 from remlbench.model.spec import Model
 
 
@@ -50,6 +49,8 @@ class Data(Spec):
             and `value`.
         dates: The order of day, month and year in the dates of `time`, or False if numbers that
             look like dates are not. The default is to detect it.
+        groups: The parent codes that are genetic groups. The first is the reference.
+        relationships: A dict from names to dicts, each with `markers` or a `matrix`.
     """
 
     records: Path | pd.DataFrame | None = None
@@ -63,31 +64,24 @@ class Data(Spec):
     wide: bool | dict[str, float] = False
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
-    unknown: list[str] = Field(default_factory=list)
+    unknown: list[str] = []
     family: str | None = None
     long: Long | None = None
     dates: Literal["day-first", "month-first", "year-first", False] | None = None
+    groups: list[str] = []
+    relationships: dict[str, GivenRelationship] = {}
 
     @field_validator("records", "pedigree", mode="before")
     @classmethod
     def _file_or_frame(cls, source: Any) -> Any:
-        if source is None or isinstance(source, pd.DataFrame):
-            return source
-        if not isinstance(source, str | os.PathLike) or not str(source).strip():
-            raise ValueError(f"give a file name or a pandas DataFrame, not {repr(source)[:60]}")
-        if re.search(r"[\x00-\x1f]", str(source)):
-            raise ValueError(
-                f"between double quotes a backslash is an escape, which made this {source!r}. "
-                "Write paths with forward slashes"
-            )
-        return Path(source)
+        return file_or_frame(source)
 
     @field_validator("missing", mode="before")
     @classmethod
     def _one_code_or_several(cls, codes: Any) -> Any:
         return [codes] if isinstance(codes, str | int | float) else codes
 
-    @field_validator("unknown", mode="before")
+    @field_validator("unknown", "groups", mode="before")
     @classmethod
     def _codes_as_ids(cls, codes: Any) -> Any:
         several = isinstance(codes, list | tuple | set)
@@ -118,6 +112,9 @@ class Data(Spec):
     def _consistent(self) -> Self:
         if self.records is None and self.pedigree is None:
             raise ValueError("the key 'records' is missing")
+        check_names(self.relationships)
+        if len({*self.groups, *self.unknown}) < len(self.groups) + len(set(self.unknown)):
+            raise ValueError("a code is listed twice in 'groups', or in 'unknown' too")
         if self.wide and self.time is None:
             raise ValueError("'wide' needs 'time', a name for the times that the columns stand for")
         if self.subject is not None and self.subject == self.time:
@@ -134,19 +131,6 @@ class Data(Spec):
         if self.dates and (self.time is None or self.wide):
             raise ValueError("'dates' needs 'time' to name a column of dates")
         return self
-
-    def resolved(self, folder: Path) -> Self:
-        """The same table with its paths taken from `folder`, that of the file which holds it."""
-        paths = {key: getattr(self, key) for key in ("records", "pedigree")}
-        return self.model_copy(
-            update={key: _locate(p, folder) for key, p in paths.items() if isinstance(p, Path)}
-        )
-
-
-def _locate(path: Path, folder: Path) -> Path:
-    written = folder / os.path.expanduser(path)
-    from_windows = folder / str(path).replace("\\", "/")
-    return from_windows if os.path.exists(from_windows) and not os.path.exists(written) else written
 
 
 class ModelFile(Spec):

@@ -5,8 +5,10 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from remlbench.model.errors import InputError
+from remlbench.model.fixed.formula import formulas, right_side
 from remlbench.model.fixed.matrix import FixedEffects, fixed_effects
 from remlbench.model.jet import Array
 from remlbench.model.labels.quantities import Quantities
@@ -52,11 +54,6 @@ class Design(Observations):
                 "to a random term and leave the residual plain"
             )
 
-    def warn_of_doubts(self) -> None:
-        """For whoever binds a model first, since a study binds it again and again."""
-        for term in self.terms.values():
-            term.warn_of_doubts()
-
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         """Keep something that depends on the design alone for as long as the design lives.
 
@@ -70,9 +67,21 @@ class Design(Observations):
     @cached_property
     @clock.stopped()
     def fixed(self) -> FixedEffects:
-        return fixed_effects(
-            self.model.fixed, self.records.frame, self.traits, self.row, self.trait
-        )
+        formula, frame = self.model.fixed, self.records.frame
+        if (shares := self.group_shares) is not None:
+            added = "".join(f" + `{name}`" for name in shares)
+            own = zip(self.traits, formulas(formula, self.traits), strict=True)
+            formula = {trait: (right_side(text) or "1") + added for trait, text in own}
+            frame = frame.assign(**shares)
+        return fixed_effects(formula, frame, self.traits, self.row, self.trait)
+
+    @cached_property
+    def group_shares(self) -> pd.DataFrame | None:
+        """For each row of the records, the covariates that genetic groups add to the model."""
+        groups, pedigree, frame = self.records.groups, self.records.pedigree, self.records.frame
+        if groups is None or pedigree is None or not self.model.groups:
+            return None
+        return pd.DataFrame(groups.of_rows(frame, pedigree)[:, 1:], frame.index, groups.effects)
 
     @property
     def freedom(self) -> int:

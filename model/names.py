@@ -28,7 +28,7 @@ def names_of_models(models: Sequence[Model], files: Sequence[Path | None]) -> li
 
 
 def _form(term: Term) -> str:
-    words = [term.basis, term.correlation, term.order and f"order {term.order}"]
+    words = [term.relationship, term.basis, term.correlation, term.order and f"order {term.order}"]
     words += [
         term.structure * (term.structure != "unstructured"),
         term.rank and f"rank {term.rank}",

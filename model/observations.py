@@ -17,7 +17,12 @@ class Observations:
     def __init__(self, records: Records, model: Model) -> None:
         self.records, self.model, self.traits = records, model, model.traits
         frame = records.frame
-        self.row, self.trait = np.nonzero(~np.isnan(self.recorded_values()))
+        self.absent = self._absent_rows()
+        """For each relationship with `drop_absent`, the rows that are left out for its sake."""
+        recorded = ~np.isnan(self.recorded_values())
+        for rows in self.absent.values():
+            recorded[rows] = False
+        self.row, self.trait = np.nonzero(recorded)
         self.n = len(self.row)
         for index, trait in enumerate(self.traits):
             if not (self.trait == index).any():
@@ -35,6 +40,20 @@ class Observations:
             self.weights = frame[model.weights].to_numpy(float)[self.row]
             if not (self.weights > 0).all():
                 raise InputError(f"the weights in '{model.weights}' must all be above zero")
+
+    def _absent_rows(self) -> dict[str, Array]:
+        records = self.records
+        found: dict[str, Array] = {}
+        for term in self.model.random.values():
+            name = term.relationship or ""
+            if name in records.named and records.named[name].spec.drop_absent:
+                rows = found.get(name, np.zeros(len(records.frame), dtype=bool))
+                for column in term.columns(records.subject):
+                    codes, ids = pd.factorize(self.column(column))
+                    rows |= np.append(records.relationship(name).find(ids) < 0, False)[codes]
+                if not rows.all():  # or the term says whose ids are missing
+                    found[name] = rows
+        return found
 
     def recorded_values(self) -> Array:
         frame = self.records.frame

@@ -1,11 +1,17 @@
 """The base of every specification: frozen, strict about keys, with plain error messages."""
 
-from collections.abc import Mapping
+import os
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any, Self
 
+import pandas as pd
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from remlbench.model.errors import InputError, suggest
+
+Place = tuple[str, ...]
 
 
 class Spec(BaseModel):
@@ -31,6 +37,53 @@ class Spec(BaseModel):
             return cls.model_validate(table)
         except ValidationError as error:
             raise InputError(explain(error, table, where)) from None
+
+    def sources(self) -> Iterator[tuple[Place, Any]]:
+        """Each file or DataFrame that it names, at any depth, with its keys."""
+        for key, value in self:
+            tables = value.items() if isinstance(value, dict) else [(None, value)]
+            for name, item in tables:
+                place = (key,) if name is None else (key, name)
+                if isinstance(item, Spec):
+                    yield from (((*place, *keys), source) for keys, source in item.sources())
+                elif isinstance(item, Path | pd.DataFrame):
+                    yield place, item
+
+    def with_source(self, place: Place, source: Any) -> Self:
+        key, *rest = place
+        if rest and isinstance(tables := getattr(self, key), dict):
+            source = tables | {rest[0]: tables[rest[0]].with_source(tuple(rest[1:]), source)}
+        elif rest:
+            source = getattr(self, key).with_source(tuple(rest), source)
+        return self.model_copy(update={key: source})
+
+    def resolved(self, folder: Path) -> Self:
+        """The same table with its paths taken from `folder`, that of the file which holds it."""
+        table = self
+        for place, source in self.sources():
+            if isinstance(source, Path):
+                table = table.with_source(place, _locate(source, folder))
+        return table
+
+
+def file_or_frame(source: Any) -> Any:
+    """For the validator of a key that names a table."""
+    if source is None or isinstance(source, pd.DataFrame):
+        return source
+    if not isinstance(source, str | os.PathLike) or not str(source).strip():
+        raise ValueError(f"give a file name or a pandas DataFrame, not {repr(source)[:60]}")
+    if re.search(r"[\x00-\x1f]", str(source)):
+        raise ValueError(
+            f"between double quotes a backslash is an escape, which made this {source!r}. "
+            "Write paths with forward slashes"
+        )
+    return Path(source)
+
+
+def _locate(path: Path, folder: Path) -> Path:
+    written = folder / os.path.expanduser(path)
+    from_windows = folder / str(path).replace("\\", "/")
+    return from_windows if os.path.exists(from_windows) and not os.path.exists(written) else written
 
 
 def explain(error: ValidationError, table: Any, where: str = "") -> str:

@@ -12,6 +12,8 @@ Numbers = float | list[float]
 Matrix = float | list[float] | list[list[float]]
 
 RESERVED_NAMES = ("residual", "phenotypic", "h2")
+ADDITIVE, DOMINANCE = "additive", "dominance"
+"""The relationships that a pedigree gives."""
 
 
 class Variance(Spec):
@@ -70,6 +72,8 @@ class Term(Spec):
         by: The column of levels, or a list of columns for correlated effects. The default is the
             subject. `"herd:year"` has a level for each combination of two columns.
         pedigree: Whether the levels are related through the pedigree.
+        relationship: How else they are related: a name from the `relationships` of `Data`,
+            `"dominance"`, or `"additive"`, which is the same as `pedigree=True`.
         traits: The traits on which the term acts. The default is all of them.
         effects: A formula such as `"1 + x"`, whose columns get random coefficients.
         basis: `"legendre"`, `"polynomial"` or `"bspline"` for a random regression, or `"times"` for
@@ -88,10 +92,13 @@ class Term(Spec):
         kappa: Its shape parameter, or a list of them.
         tau: The share of the correlation that never decays. Giving it adds this parameter.
         hold: The names of the parameters that stay at their given values.
+        qtl: In a truth, the number of loci whose effects make up the term.
+        on_panel: Whether those loci are among the markers that the estimators see.
     """
 
     by: str | list[str] | None = None
     pedigree: bool = False
+    relationship: str | None = None
     traits: list[str] | None = None
     effects: str | None = None
     basis: Literal["legendre", "polynomial", "bspline", "times"] | None = None
@@ -109,6 +116,8 @@ class Term(Spec):
     kappa: Numbers | None = None
     tau: float | None = None
     hold: list[str] = []
+    qtl: PositiveInt | None = None
+    on_panel: bool = True
 
     @field_validator("traits", mode="before")
     @classmethod
@@ -120,6 +129,12 @@ class Term(Spec):
         regression = self.basis not in (None, "times")
         if self.basis and (self.correlation or self.variance):
             raise ValueError("give either a 'basis' or a 'correlation' and 'variance', not both")
+        if self.pedigree and self.relationship not in (None, ADDITIVE):
+            raise ValueError("give either pedigree = true or a 'relationship', not both")
+        if self.qtl is not None and self.related in (None, DOMINANCE):
+            raise ValueError("'qtl' are additive, and need pedigree = true or a 'relationship'")
+        if self.qtl is None and not self.on_panel:
+            raise ValueError("'on_panel' needs 'qtl'")
         if self.effects is not None and (self.basis or self.correlation or self.variance):
             raise ValueError("'effects' cannot go with a 'basis', 'correlation' or 'variance'")
         if self.traits is not None and not 0 < len(self.traits) == len(set(self.traits)):
@@ -143,6 +158,11 @@ class Term(Spec):
         if isinstance(self.by, list) and (not self.by or len(set(self.by)) < len(self.by)):
             raise ValueError("'by' must list one or more different columns")
         return self
+
+    @property
+    def related(self) -> str | None:
+        """The name of its relationship, if it has one."""
+        return ADDITIVE if self.pedigree else self.relationship
 
     def columns(self, subject: str) -> list[str]:
         """The columns that hold this term's levels."""
@@ -168,7 +188,11 @@ class Term(Spec):
         values = dict.fromkeys(("covariance", "loadings", "specific", "theta", "rho", "kappa"))
         # Giving tau is what adds the constant share, so it stays, at a neutral start.
         tau = None if self.tau is None else 0.25
-        return self.model_copy(update={**values, "tau": tau, "variance": variance, "hold": []})
+        update: dict[str, Any] = {**values, "tau": tau, "variance": variance, "hold": []}
+        return self.without_qtl().model_copy(update=update)
+
+    def without_qtl(self) -> "Term":
+        return self.model_copy(update={"qtl": None, "on_panel": True}) if self.qtl else self
 
 
 def crossed_columns(by: str, exists: Callable[[str], bool]) -> list[str]:
@@ -199,8 +223,9 @@ class Model(Spec):
             intercept.
         weights: A column by which each record's residual variance is divided.
         report_at: The times at which covariances are reported.
+        groups: Whether the data's genetic groups, if they have any, are among the fixed effects.
         random: A dict from names to random terms, each a `Term`.
-        residual: The residual, a `Term` without `by`, `pedigree`, `traits` or `effects`.
+        residual: The residual, a `Term` without `by`, a relationship, `traits` or `effects`.
 
     Attributes:
         traits: The response as a list, even if there is one trait.
@@ -210,6 +235,7 @@ class Model(Spec):
     fixed: str | dict[str, str] = "1"
     weights: str | None = None
     report_at: list[float] | None = Field(default=None, min_length=1)
+    groups: bool = True
     random: dict[str, Term] = {}
     residual: Term = Term()
 
@@ -223,8 +249,8 @@ class Model(Spec):
                     f"a random term cannot be called '{name}': labels reserve "
                     f"{', '.join(RESERVED_NAMES)} and the characters . [ ] ,"
                 )
-        if self.residual.by is not None or self.residual.pedigree:
-            raise ValueError("the residual takes neither 'by' nor 'pedigree'")
+        if self.residual.by is not None or self.residual.related:
+            raise ValueError("the residual takes neither 'by' nor 'pedigree' nor 'relationship'")
         if self.residual.traits is not None:
             raise ValueError("every trait has a residual, so the residual takes no 'traits'")
         if self.residual.effects is not None:
@@ -245,10 +271,10 @@ class Model(Spec):
 
     @property
     def genetic(self) -> str | None:
-        """The term called genetic, else the first with a pedigree, else the first random term."""
+        """The term called genetic, else the first additive one, else the first random term."""
         if "genetic" in self.random:
             return "genetic"
-        related = [name for name, term in self.random.items() if term.pedigree]
+        related = [k for k, term in self.random.items() if term.related not in (None, DOMINANCE)]
         return next(iter(related or self.random), None)
 
     def reduced(self, rank: int) -> "Model":
@@ -260,6 +286,7 @@ class Model(Spec):
         new = Term(
             by=old.by,
             pedigree=old.pedigree,
+            relationship=old.relationship,
             traits=old.traits,
             effects=old.effects,
             basis="times" if process else old.basis,

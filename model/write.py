@@ -3,6 +3,7 @@
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,10 @@ from remlbench.model.fixed.formula import parse
 from remlbench.model.output import write_csv, write_text
 from remlbench.model.read.dates import resemble_dates
 from remlbench.model.records import Records
+from remlbench.model.relationships.files import write_relationship
+from remlbench.model.relationships.groups import Groups
 from remlbench.model.relationships.pedigree import Pedigree
+from remlbench.model.relationships.spec import with_bases
 from remlbench.model.spec import Model
 
 
@@ -21,22 +25,32 @@ def write_model_files(
 ) -> Path:
     """Write records.csv, pedigree.csv if there is a pedigree, and model.toml, which is returned.
 
-    `values` is rows × the model's traits, and is written with every digit.
+    Each named relationship of the model gets files too. `values` is rows × the model's traits,
+    and is written with every digit.
     """
     folder = Path(folder)
     frame = records.frame.copy(deep=False)
     frame[model.traits] = values
     write_csv(frame, folder / "records.csv", missing="NA")
-    data: dict[str, object] = {"records": "records.csv", "subject": records.subject}
+    data: dict[str, Any] = {"records": "records.csv", "subject": records.subject}
     if records.time is not None:
         data["time"] = records.time
         if resemble_dates(frame[records.time].to_numpy(float)):
             data["dates"] = False
     if records.pedigree is not None:
-        write_csv(_as_listed(records.pedigree), folder / "pedigree.csv", missing="NA")
+        write_csv(
+            _as_listed(records.pedigree, records.groups), folder / "pedigree.csv", missing="NA"
+        )
         data["pedigree"] = "pedigree.csv"
         if not records.pedigree.allows_for_inbreeding:
             data["inbreeding"] = False
+        if records.groups is not None:
+            data["groups"] = records.groups.names
+    used = (term.related for term in model.random.values() if term.related)
+    for name in dict.fromkeys(n for own in used for n in with_bases(own, records.named)):
+        if name in records.named:
+            written = write_relationship(folder, name, records.named[name])
+            data["relationships"] = data.get("relationships", {}) | {name: written}
     table = {"response": model.response, "fixed": model.fixed}
     table |= model.model_dump(exclude_defaults=True)
     if isinstance(model.fixed, str):
@@ -47,13 +61,15 @@ def write_model_files(
     return folder / "model.toml"
 
 
-def _as_listed(pedigree: Pedigree) -> pd.DataFrame:
+def _as_listed(pedigree: Pedigree, groups: Groups | None) -> pd.DataFrame:
     """With maternal grandsires in place of the dams that only stand for them."""
     frame = pedigree.to_frame()
-    if pedigree.listed.all():
-        return frame
-    frame["dam"] = np.append(pedigree.ids, np.array([None]))[pedigree.maternal_grandsire]
-    return frame.rename(columns={"dam": "mgs"})[pedigree.listed]
+    if not pedigree.listed.all():
+        frame["dam"] = np.append(pedigree.ids, np.array([None]))[pedigree.maternal_grandsire]
+    if groups is not None:
+        for role, codes in zip(("sire", "dam"), groups.of_parents(pedigree), strict=True):
+            frame[role] = np.where(codes >= 0, np.array(groups.names, object)[codes], frame[role])
+    return frame if pedigree.listed.all() else frame.rename(columns={"dam": "mgs"})[pedigree.listed]
 
 
 def _marking_factors(formula: str, frame: pd.DataFrame) -> str:

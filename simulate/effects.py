@@ -6,6 +6,7 @@ import pandas as pd
 from remlbench.model.errors import InputError, suggest
 from remlbench.model.fixed.expression import Variable
 from remlbench.model.fixed.formula import parse
+from remlbench.model.records import Records
 from remlbench.model.spec import Numbers
 from remlbench.model.terms.levels import level_text
 from remlbench.simulate.spec import Effect, Truth
@@ -19,10 +20,9 @@ def variable_of(key: str) -> Variable:
     return terms[0][0]
 
 
-def true_means(
-    truth: Truth, frame: pd.DataFrame, traits: int, rng: np.random.Generator
-) -> np.ndarray:
+def true_means(truth: Truth, records: Records, traits: int, rng: np.random.Generator) -> np.ndarray:
     """Rows × traits: the expectation of every record."""
+    frame = records.frame
     means = np.tile(_each_trait(truth.mean, traits, "truth.mean"), (len(frame), 1))
     for key, effect in truth.fixed.items():
         where = f"truth.fixed.{key}"
@@ -40,7 +40,22 @@ def true_means(
         means += np.polynomial.polynomial.polyval(values.to_numpy(float), coefficients.T).T
         if not np.isfinite(means).all():
             raise InputError(f"{where} is not a finite number for every record")
-    return means
+    return means + _of_groups(truth, records, traits) if truth.groups else means
+
+
+def _of_groups(truth: Truth, records: Records, traits: int) -> np.ndarray:
+    groups, pedigree = records.groups, records.pedigree
+    if groups is None or pedigree is None:
+        raise InputError("truth.groups needs 'groups' in [design] or in [data]")
+    effects = np.zeros((len(groups.names), traits))
+    for name, value in truth.groups.items():
+        if name not in groups.names:
+            hint = suggest(name, groups.names)
+            raise InputError(f"truth.groups: there is no group '{name}'. {hint}")
+        effects[groups.names.index(name)] = _each_trait(value, traits, f"truth.groups.{name}")
+    shares = groups.of_rows(records.frame, pedigree)
+    # An unknown parent without a group is counted with the first, as it is in a fit.
+    return shares @ effects + np.outer(1 - shares.sum(axis=1), effects[0])
 
 
 def values_of(variable: Variable, frame: pd.DataFrame, where: str) -> list[pd.Series]:

@@ -8,10 +8,12 @@ import pandas as pd
 from remlbench.model.design import Design
 from remlbench.model.errors import InputError, suggest
 from remlbench.model.records import Records
+from remlbench.model.relationships.markers import Markers
 from remlbench.model.relationships.pedigree import Pedigree
 from remlbench.model.spec import Model
 from remlbench.simulate.effects import true_means
 from remlbench.simulate.gaps import Culler, kept_at_random
+from remlbench.simulate.kinship import Kinship
 from remlbench.simulate.layout import Layout, labelled
 from remlbench.simulate.parentage import as_read, as_recorded, parent_column
 from remlbench.simulate.sampler import sampler
@@ -40,13 +42,22 @@ class Experiment:
     """Every record of the layout is drawn, and then those that are lost are hidden."""
 
     def __init__(
-        self, spec: DesignSpec, layout: Layout, truth: Truth, model: Model, rng: np.random.Generator
+        self,
+        spec: DesignSpec,
+        layout: Layout,
+        truth: Truth,
+        model: Model,
+        rng: np.random.Generator,
+        founders: Markers | None = None,
     ) -> None:
+        kinship = Kinship(spec, layout, truth, founders, rng)
+        layout = replace(layout, records=kinship.seen)
         self.spec, self.layout, self.traits = spec, layout, model.traits
         try:
-            self.design = design = Design(layout.records, model)
-            self.state = design.given()
-            self.breeder = Breeder(spec, layout, design, self.state) if spec.selection else None
+            self.design = design = Design(kinship.true, kinship.true_model(model))
+            self.state, self.breeder = design.given(), None
+            if spec.selection:
+                self.breeder = Breeder(spec, layout, design, self.state, kinship.genotypes)
             self.samplers = [
                 sampler(term, self.state, spec.residuals)
                 for term in design.terms.values()
@@ -54,7 +65,7 @@ class Experiment:
             ]
         except InputError as error:
             raise InputError(f"truth: {error}") from None
-        self.means = true_means(truth, layout.records.frame, len(self.traits), rng)
+        self.means = true_means(truth, layout.records, len(self.traits), rng)
         self.cells = design.row * len(self.traits) + design.trait
         self.present = ~np.isnan(design.recorded_values())
         self.present &= kept_at_random(spec, self.traits, layout.subject, rng)
@@ -73,14 +84,14 @@ class Experiment:
         deviations.reshape(-1)[self.cells] = y
         if not (self.breeder or self.culler):
             return Replicate(self.records, (deviations + self.offsets)[self.rows], self.traits)
-        pedigree = self.pedigree
+        pedigree, named = self.pedigree, self.layout.records.named
         if self.breeder:
-            bred = self.breeder.breed(deviations, self._observed, rng)
+            bred, named = self.breeder.breed(deviations, self._observed, rng)
             pedigree = as_recorded(bred, self.spec, rng)
         observed = self._observed(deviations)
         records, rows = self._as_seen(observed, pedigree)
         values = np.where(observed, deviations + self.means, np.nan)
-        return Replicate(records, values[rows], self.traits)
+        return Replicate(replace(records, named=named), values[rows], self.traits)
 
     def _observed(self, deviations: np.ndarray) -> np.ndarray:
         return self.culler.kept(deviations, self.present) if self.culler else self.present

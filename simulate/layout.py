@@ -23,7 +23,8 @@ class Layout:
     """Complete records, and for each row its subject (0, 1, ...) and its cohort.
 
     `animal` is each row's position in the pedigree, and `parents` names the columns that hold its
-    sire or dam. Under selection, the pedigree in `records` only stands in for the `plan`.
+    sire or dam. Under selection, the pedigree in `records` only stands in for the `plan`. `born`
+    holds the generation of each animal of a simulated pedigree.
     """
 
     records: Records
@@ -32,6 +33,7 @@ class Layout:
     animal: np.ndarray | None = None
     parents: dict[str, str] = field(default_factory=dict)
     plan: MatingPlan | None = None
+    born: np.ndarray | None = None
 
 
 def labelled(codes: np.ndarray, names: np.ndarray) -> pd.Categorical:
@@ -87,7 +89,9 @@ def simulated_layout(
     columns |= dict(zip(traits, _expressed(design, traits, female).T, strict=True))
     records = Records(pd.DataFrame(columns), SUBJECT, None if time is None else TIME, pedigree)
     parents = {role: role for role in PARENTS if role == "sire" or pedigree.listed.all()}
-    return Layout(records, subject, animals.generation[animal], animal, parents, plan)
+    return Layout(
+        records, subject, animals.generation[animal], animal, parents, plan, animals.generation
+    )
 
 
 def _named(pedigree: Pedigree, role: str) -> np.ndarray:

@@ -64,7 +64,8 @@ def columns_used(term: Term) -> set[str]:
 
 def true_model(design: DesignSpec | None, truth: Truth, model: Model) -> Model:
     """The truth's terms, with their values, on the model's traits and weights."""
-    terms = {"random": truth.random, "residual": truth.residual}
+    random = {name: term.without_qtl() for name, term in truth.random.items()}
+    terms = {"random": random, "residual": truth.residual}
     return _fitted_to(design, model.model_copy(update=terms))
 
 
@@ -102,7 +103,7 @@ def _fitted_to(design: DesignSpec | None, model: Model) -> Model:
         if term.order and term.basis and term.span is None and times is not None and len(times) > 1:
             span = float(times[0] - design.jitter), float(times[-1] + design.jitter)
             term = term.model_copy(update={"span": span})
-        if design.clones is not None and term.pedigree:
+        if design.clones is not None and term.related:
             # The pedigree lists genotypes, of which the subjects are copies.
             by = ["clone" if name == SUBJECT else name for name in term.columns(SUBJECT)]
             term = term.model_copy(update={"by": by if len(by) > 1 else by[0]})

@@ -7,12 +7,13 @@ import numpy as np
 from remlbench.model.data import Data
 from remlbench.model.design import MOST_REPORTED_TIMES, Design
 from remlbench.model.errors import InputError
+from remlbench.model.read.relationships.markers import read_markers
 from remlbench.model.spec import Model
 from remlbench.model.structures.parameters import State
 from remlbench.simulate.experiment import Experiment, Replicate
 from remlbench.simulate.layout import Layout, simulated_layout
 from remlbench.simulate.models import true_model
-from remlbench.simulate.real import RealPedigree, real_layout
+from remlbench.simulate.real import RealPedigree, real_layout, union_of
 from remlbench.simulate.selection import require_selectable
 from remlbench.simulate.spec import DesignSpec, Truth
 
@@ -46,11 +47,19 @@ class Population:
             require_selectable(spec, truth)
         self._truth, self._model = truth, true_model(spec, truth, model)
         self._real: Layout | RealPedigree | None = None
-        if data is not None and data.records is None:
-            self._real = RealPedigree(data, spec)
-        elif data is not None:
-            spec.require_no_layout()
-            self._real = real_layout(data, truth, [model, self._model, *models])
+        if data is not None:
+            for name in spec.genomic.keys() & data.relationships.keys():
+                raise InputError(f"both [data] and [design] have a relationship '{name}'")
+            union = union_of(spec, truth, [model, self._model, *models])
+            if data.records is not None:
+                spec.require_no_layout()
+                self._real = real_layout(data, union)
+            else:
+                self._real = RealPedigree(data, spec, union)
+        self._founders = None
+        if spec.genome is not None and spec.genome.founders is not None:
+            read = read_markers(spec.genome.founders, data or Data.model_construct())
+            self._founders = read.common(0.0)
         if data is not None and not data.inbreeding:
             self._spec = spec.model_copy(update={"inbreeding": False})
         rng = np.random.default_rng(seed)
@@ -58,8 +67,9 @@ class Population:
         self._typical_seed = rng.integers(2**63)
         self.report_times = self._report_times()
         if self.report_times is not None:
-            self._model = self._model.model_copy(update={"report_at": self.report_times.tolist()})
-            reported = Design(self._first.design.records, self._model)
+            update, true = {"report_at": self.report_times.tolist()}, self._first.design
+            self._model = self._model.model_copy(update=update)
+            reported = Design(true.records, true.model.model_copy(update=update))
         else:
             reported = self._first.design
         self.true_design = reported
@@ -80,7 +90,7 @@ class Population:
             layout = self._real.layout(self.traits, rng)
         else:
             layout = self._real or simulated_layout(self._spec, self.traits, rng)
-        return Experiment(self._spec, layout, self._truth, self._model, rng)
+        return Experiment(self._spec, layout, self._truth, self._model, rng, self._founders)
 
     def _report_times(self) -> np.ndarray | None:
         """Times of recording, so that estimators which know no others can be compared there."""

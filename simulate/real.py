@@ -13,15 +13,14 @@ from remlbench.model.fixed.formula import formulas, parse
 from remlbench.model.read.records import read_pedigree, read_records
 from remlbench.model.records import Records
 from remlbench.model.relationships.pedigree import Pedigree
-from remlbench.model.spec import Model, Term, crossed_columns
+from remlbench.model.spec import ADDITIVE, Model, Term, crossed_columns
 from remlbench.simulate.layout import PARENTS, Layout, simulated_layout
 from remlbench.simulate.models import true_formula
 from remlbench.simulate.spec import SUBJECT, TIME, DesignSpec, Truth
 
 
-def real_layout(data: Data, truth: Truth, models: Sequence[Model]) -> Layout:
-    """The rows that the truth and every one of `models` can use."""
-    union = _union(truth, models)
+def real_layout(data: Data, union: Model) -> Layout:
+    """The rows that a `union_of` models can use."""
     records = read_records(data, union, responses=False)
     subject = pd.factorize(records.frame[records.subject])[0]
     layout = Layout(records, subject, np.zeros(len(subject), int))
@@ -37,11 +36,12 @@ def real_layout(data: Data, truth: Truth, models: Sequence[Model]) -> Layout:
 class RealPedigree:
     """A pedigree without records, on which the design lays out its own."""
 
-    def __init__(self, data: Data, design: DesignSpec) -> None:
+    def __init__(self, data: Data, design: DesignSpec, union: Model) -> None:
         if data.time is not None and design.times is None:
             raise InputError("data: 'time' needs 'records', or 'times' in [design]")
-        pedigree, self._notes = read_pedigree(data)
-        self._pedigree, self._design = _truly_inbred(pedigree), design
+        self._read = read_pedigree(data, union)
+        assert self._read.pedigree is not None
+        self._pedigree, self._design = _truly_inbred(self._read.pedigree), design
         self._names = {SUBJECT: data.subject or SUBJECT, TIME: data.time or TIME}
 
     def layout(self, traits: list[str], rng: np.random.Generator) -> Layout:
@@ -50,7 +50,13 @@ class RealPedigree:
         for name in frame.columns[frame.columns.duplicated()]:
             raise InputError(f"data: the name '{name}' is taken by another column of the design")
         time = layout.records.time and self._names[TIME]
-        records = Records(frame, self._names[SUBJECT], time, self._pedigree, self._notes)
+        records = replace(
+            self._read,
+            frame=frame,
+            subject=self._names[SUBJECT],
+            time=time,
+            pedigree=self._pedigree,
+        )
         return replace(layout, records=records)
 
 
@@ -59,12 +65,12 @@ def _truly_inbred(pedigree: Pedigree) -> Pedigree:
     return pedigree if pedigree.allows_for_inbreeding else pedigree.replace(inbreeding=True)
 
 
-def _union(truth: Truth, models: Sequence[Model]) -> Model:
+def union_of(design: DesignSpec, truth: Truth, models: Sequence[Model]) -> Model:
     """A model that names every column that any of them needs. It is read for, never fitted."""
     first = models[0]
     true_terms = " + ".join(true_formula(truth).values())
     needed = {trait: _columns_as_terms(true_terms) for trait in first.traits}
-    random = dict(first.random)
+    random: dict[str, Term] = {}
     for model in models:
         for trait, formula in zip(model.traits, formulas(model.fixed, model.traits), strict=True):
             if trait in needed:
@@ -78,6 +84,8 @@ def _union(truth: Truth, models: Sequence[Model]) -> Model:
                     "variance of the residual",
                     Term(by=term.variance.over, variance=term.variance),
                 )
+            if term.related in design.genomic:  # its genes go down the pedigree
+                term = term.model_copy(update={"relationship": ADDITIVE})
             if _needs(term) not in map(_needs, random.values()):
                 random[f"{name} {len(random)}" if name in random else name] = term
     fixed = {trait: " + ".join(dict.fromkeys(["1", *terms])) for trait, terms in needed.items()}
@@ -87,7 +95,7 @@ def _union(truth: Truth, models: Sequence[Model]) -> Model:
 def _needs(term: Term) -> tuple[object, ...]:
     """All that decides which columns are read for a term, and how."""
     over = term.variance and (term.variance.over, term.variance.by_level)
-    return term.by, term.pedigree, term.traits, term.effects, over
+    return term.by, term.related, term.traits, term.effects, over
 
 
 def _columns_as_terms(formula: str) -> list[str]:

@@ -58,11 +58,12 @@ def sampler(term: BoundTerm, state: State, residuals: Residuals) -> Sampler:
             raise
         # With traits that no subject has together, only the parts that occur need be definite.
         return _by_blocks(term, state, shape)
-    incidence, pedigree = term.incidence, term.pedigree
+    incidence, related = term.incidence, term.relationship
+    sources = term.n_levels if related is None else related.sources
 
     def draw(rng: np.random.Generator) -> np.ndarray:
-        z = deviates(shape, (term.n_levels, term.k), rng)
-        return incidence @ (z if pedigree is None else pedigree.drop(z)).dot(factor).ravel()
+        z = deviates(shape, (sources, term.k), rng)
+        return incidence @ (z if related is None else related.drop(z)).dot(factor).ravel()
 
     return draw
 

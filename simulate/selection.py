@@ -7,10 +7,13 @@ import numpy as np
 from remlbench.model.design import Design
 from remlbench.model.errors import InputError
 from remlbench.model.relationships.pedigree import Pedigree
+from remlbench.model.spec import ADDITIVE
 from remlbench.model.structures.parameters import State
 from remlbench.model.terms.bound import BoundTerm
 from remlbench.simulate.effects import variable_of
 from remlbench.simulate.gaps import trait_index
+from remlbench.simulate.genes.gene_drop import GeneDrop
+from remlbench.simulate.genes.genotypes import Genotypes, Relationships
 from remlbench.simulate.layout import PARENTS, Layout
 from remlbench.simulate.models import columns_used
 from remlbench.simulate.sampler import effects_root
@@ -18,7 +21,7 @@ from remlbench.simulate.spec import SUBJECT, DesignSpec, Truth
 
 
 def depends_on_parents(term: BoundTerm) -> bool:
-    return term.spec.pedigree or bool(set(term.columns) & set(PARENTS))
+    return bool(term.spec.related or set(term.columns) & set(PARENTS))
 
 
 def require_selectable(design: DesignSpec, truth: Truth) -> None:
@@ -33,7 +36,14 @@ def require_selectable(design: DesignSpec, truth: Truth) -> None:
                 f"{key} cannot depend on sire or dam, who are not known until they are selected; "
                 "use 'litter', or a random term by one of them"
             )
+    if design.groups:
+        raise InputError("design.groups cannot be simulated together with selection")
     for name, term in truth.random.items():
+        if term.related not in (None, ADDITIVE) and not term.qtl:
+            raise InputError(
+                f"truth.random.{name}: with selection, a term is passed on through "
+                "pedigree = true or through 'qtl', and cannot be drawn from another relationship"
+            )
         by = set(term.columns(SUBJECT))
         if by & set(PARENTS) and not by <= {SUBJECT, "clone", *PARENTS}:
             raise InputError(f"truth.random.{name}: with selection, 'by' must list only animals")
@@ -42,23 +52,35 @@ def require_selectable(design: DesignSpec, truth: Truth) -> None:
 class Breeder:
     """Adds the terms that depend on parentage to records, choosing each generation's parents."""
 
-    def __init__(self, spec: DesignSpec, layout: Layout, design: Design, state: State) -> None:
+    def __init__(
+        self,
+        spec: DesignSpec,
+        layout: Layout,
+        design: Design,
+        state: State,
+        genotypes: Genotypes | None,
+    ) -> None:
         assert spec.selection and layout.plan and layout.animal is not None
         self.plan, self.animal, self.design = layout.plan, layout.animal, design
         self.trait = trait_index(spec.selection.trait, design.traits, "design.pedigree.selection")
         self.sign = 1 if spec.selection.keep == "high" else -1
         self.terms = [term for term in design.terms.values() if depends_on_parents(term)]
         self.roots = [effects_root(term, state) for term in self.terms]
-        self.owner = self.animal[design.row]
+        self.owner, self.genotypes = self.animal[design.row], genotypes
 
     def breed(
         self,
         deviations: np.ndarray,
         observed: Callable[[np.ndarray], np.ndarray],
         rng: np.random.Generator,
-    ) -> Pedigree:
+    ) -> tuple[Pedigree, Relationships]:
         """Complete `deviations` (rows × traits) in place; only `observed` ones are selected on."""
-        n = len(self.plan.animals.sire)
+        n, genes = len(self.plan.animals.sire), self.genotypes
+        drop, at_loci = genes and GeneDrop(genes.genome, n, rng, None), {}
+        for term, factor in zip(self.terms, self.roots, strict=True):
+            if genes and term.name in genes.genome.qtl:
+                shape = len(genes.genome.qtl[term.name]), term.k
+                at_loci[term.name] = rng.standard_normal(shape) @ factor
         merit = np.full(n, -np.inf)
         # The extra row of zeros is the effect of an unknown parent.
         effects = [np.zeros((n + 1, term.k)) for term in self.terms]
@@ -70,9 +92,14 @@ class Breeder:
         for animals, born in self.plan.breed(best_first):
             pedigree = Pedigree(None, animals.sire[: born.stop], animals.dam[: born.stop])
             at = slice(*np.searchsorted(self.owner, [born.start, born.stop]))
+            if drop:
+                drop.inherit(pedigree, born.start)
             for term, factor, u in zip(self.terms, self.roots, effects, strict=True):
-                u[born] = rng.standard_normal(u[born].shape) @ factor
-                if term.spec.pedigree:
+                if genes and drop and term.name in at_loci:
+                    u[born] = genes.values(drop, term.name, born, at_loci[term.name])
+                else:
+                    u[born] = rng.standard_normal(u[born].shape) @ factor
+                if term.spec.related == ADDITIVE:
                     u[born] *= np.sqrt(pedigree.mendelian[born, None])
                     u[born] += (u[animals.sire[born]] + u[animals.dam[born]]) / 2
                 added = self._expressed(term, u, pedigree, at)
@@ -82,7 +109,7 @@ class Breeder:
             counts = np.bincount(self.animal[rows], minlength=n)
             sums = np.bincount(self.animal[rows], deviations[rows, self.trait], n)
             np.divide(self.sign * sums, counts, out=merit, where=counts > 0)
-        return pedigree
+        return pedigree, genes.seen(drop, pedigree) if genes and drop else {}
 
     def _expressed(
         self, term: BoundTerm, effects: np.ndarray, pedigree: Pedigree, at: slice

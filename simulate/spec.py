@@ -16,9 +16,11 @@ from pydantic import (
 )
 
 from remlbench.model.errors import InputError
+from remlbench.model.relationships.spec import check_names
 from remlbench.model.schema import Spec
 from remlbench.model.spec import Model, Numbers, Term
 from remlbench.simulate.counts import MAX_TOTAL, Count, shape_of
+from remlbench.simulate.genes.spec import GenomeSpec, SimulatedRelationship
 from remlbench.simulate.pedigrees import KINDS, AnyKind, RandomMating, Selection
 
 SUBJECT, TIME = "id", "time"
@@ -134,6 +136,9 @@ class DesignSpec(Spec):
     jitter: NonNegativeFloat = 0.0
     resolution: PositiveFloat | None = None
     columns: dict[str, Column] = {}
+    groups: dict[str, PositiveFloat] = {}
+    genome: GenomeSpec | None = None
+    relationships: dict[str, SimulatedRelationship] = {}
     sex_limited: dict[Literal["female", "male"], list[str]] = {}
     missing: TraitRates = 0.0
     dropout: Rate = 0.0
@@ -156,6 +161,11 @@ class DesignSpec(Spec):
     def _consistent(self) -> Self:
         if self.pedigree is not None and self.record_founders is not None:
             raise ValueError("with a simulated pedigree, 'record_founders' is a key of 'pedigree'")
+        if self.relationships and self.genome is None:
+            raise ValueError("'relationships' are made from the markers of a 'genome'")
+        check_names(self.genomic)
+        if self.groups and not np.isclose(sum(self.groups.values()), 1, atol=0.011):
+            raise ValueError("the shares of the founders in 'groups' must add up to 1")
         times = self.scheduled_times()
         gap = np.inf if times is None else np.diff(times).min(initial=np.inf)
         if gap <= 0:
@@ -181,6 +191,11 @@ class DesignSpec(Spec):
                     f"design: '{key}' needs a simulated 'pedigree', or [data] without 'records'; "
                     "a records file gives the layout itself"
                 )
+
+    @property
+    def genomic(self) -> dict[str, SimulatedRelationship]:
+        """A genome gives the relationship G of all the animals, unless the design lists others."""
+        return self.relationships or ({"G": SimulatedRelationship()} if self.genome else {})
 
     @property
     def selection(self) -> Selection | None:
@@ -221,6 +236,7 @@ class Truth(Spec):
 
     mean: Numbers = 0.0
     fixed: dict[str, Effect] = {}
+    groups: dict[str, Numbers] = {}
     random: dict[str, Term] = {}
     residual: Term
 

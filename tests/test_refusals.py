@@ -6,7 +6,7 @@ import pytest
 
 import remlbench
 from remlbench import InputError
-from remlbench.estimators.likelihood import cholesky
+from remlbench.estimators.likelihood import memory
 
 
 def model(ages, **keys):
@@ -81,6 +81,6 @@ def test_an_enormous_grid():
 
 
 def test_a_factorisation_that_would_not_fit_in_memory(monkeypatch):
-    monkeypatch.setattr(cholesky, "memory", lambda: 1000.0)
+    monkeypatch.setattr(memory, "memory", lambda: 1000.0)
     with pytest.raises(InputError, match=r"GB of memory.*'rank'"):
         remlbench.fit(model([1, 2, 3] * 20, random={"g": {"pedigree": True}}), engine="sparse")

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from remlbench.estimators.likelihood import blockwise
-from remlbench.estimators.likelihood.cholesky import SparseSystem
 from remlbench.estimators.likelihood.memory import require_memory
+from remlbench.estimators.likelihood.sparse_solver.cholesky import SparseSystem
 from remlbench.model.blocks import Blocks
 from remlbench.model.design import Design
 from remlbench.model.jet import Array

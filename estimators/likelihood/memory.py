@@ -27,5 +27,3 @@ def require_memory(needed: float, what: str) -> None:
             f"{memory() / 1e9:,.1f} GB. Fit fewer traits or effects for each animal (a 'rank' or "
             "a 'basis'), or a part of the data"
         )
-
-

@@ -31,7 +31,7 @@ class Products:
         return (self.blocks.maps[self.terms[t].name] @ entries)[self.place]
 
     def of_term(self, t: int, stack: Array, vector: Array) -> Array:
-        """Observations × the stack: the term's part of V times `vector`, for each of the entries."""
+        """Observations × the stack: the term's part of V times `vector`, for each row of it."""
         term, found = self.terms[t], np.zeros((self.n, len(stack)))
         if not term.within_subject:
             spread = term.related((term.gather @ vector).reshape(term.n_levels, term.k))

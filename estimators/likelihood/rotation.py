@@ -5,14 +5,14 @@ relationship be δI + FAF′. Projecting out X₀ and diagonalising that relatio
 are independent N(0, d·G + E). Only F, a sparse map to the parents or groups, meets the data.
 """
 
-from scipy.linalg import blas, eigh
-from remlbench.model.relationships.protocol import MOST_DENSE
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas, eigh
 
 from remlbench.model.blocks import Blocks
 from remlbench.model.design import Design
 from remlbench.model.jet import Array
+from remlbench.model.relationships.protocol import MOST_DENSE
 from remlbench.model.terms.bound import BoundTerm
 
 MOST_FIXED = 2000
@@ -44,7 +44,8 @@ class Rotation:
             alike = all(map(self._alike, (term.effects, term.loadings, term.acts)))
             require(alike, "subjects differ in their traits, times or weights")
         self.fixed = self._fixed_basis(design)
-        self.F, self.turn, self.starts = None, None, np.zeros(1, dtype=int)
+        self.turn: Array | None = None
+        self.F, self.starts = None, np.zeros(1, dtype=int)
         d, counts, self.delta = np.zeros(0), np.zeros(0), 0.0
         if self.term is not None:
             most = most or int(min(250 * max(self.c, 1.6), 2000))
@@ -105,7 +106,9 @@ class Rotation:
             small = len(related) * size < 1e8 or len(related) <= 2 * related.dense_order
             require(small, "the pedigree is too large to diagonalise")
             if self.delta:
-                values, turn = _through_root(np.linalg.cholesky(related.among(members)), between, mean)
+                values, turn = _through_root(
+                    np.linalg.cholesky(related.among(members)), between, mean
+                )
             else:
                 values, turn = _through_counts(related.among(members), between.diagonal(), mean)
         if not len(values):
@@ -126,7 +129,7 @@ class Rotation:
         return sparse.csr_array((np.full(len(level), weight), (subject, column)), shape), members
 
     def contrasts(self, y: Array) -> tuple[Array, Array]:
-        """Subjects × c without the fixed effects, and the rotated rows that have a d of their own."""
+        """Subjects × c without the fixed effects, and the rotated rows with a d of their own."""
         Y = y.reshape(self.subjects, self.c)
         Y = Y - self.fixed @ (self.fixed.T @ Y)
         if self.F is None:

@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from remlbench.estimators.likelihood import blockwise
-from remlbench.estimators.likelihood.memory import require_memory
 from remlbench.estimators.likelihood.equations import Equations
+from remlbench.estimators.likelihood.memory import require_memory
 from remlbench.model.blocks import Blocks
 from remlbench.model.design import Design
 from remlbench.model.jet import Array

@@ -1,6 +1,5 @@
 """The likelihood as algorithms see it: a function of the blocks of parameters."""
 
-from remlbench.estimators.likelihood.direct import MOST_RECORDS, DirectEngine
 import threading
 from collections.abc import Sequence
 from functools import cached_property
@@ -8,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from remlbench.estimators.likelihood.direct import MOST_RECORDS, DirectEngine
 from remlbench.estimators.likelihood.engine import Engine, Evaluation
 from remlbench.estimators.likelihood.rotation import NotSpectral
 from remlbench.estimators.likelihood.spectral import SpectralEngine
@@ -115,6 +115,10 @@ class LeastSquares:
             self._solve, logdet = lu.solve, np.log(np.abs(lu.U.diagonal())).sum()
         self.logdet = float(logdet) - design.fixed.logdet
         """log|X′X|."""
+
+    def weights(self, contrasts: Array) -> Array:
+        """On the records, in the estimate of each column of contrasts among the coefficients."""
+        return self.X @ self._solve(contrasts)
 
     def __call__(self, y: Array) -> tuple[Array, Array]:
         """The coefficients and the residuals, refined once."""

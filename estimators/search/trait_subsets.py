@@ -15,6 +15,7 @@ def _build(design: Design, chosen: list[int]) -> Design:
         name: Term(
             by=term.by,
             pedigree=term.pedigree,
+            relationship=term.relationship,
             traits=term.traits and [trait for trait in traits if term.acts_on(trait)],
             structure="diagonal" if term.structure == "diagonal" else "unstructured",
         )

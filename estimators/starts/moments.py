@@ -139,7 +139,9 @@ class Moments:
         random = list(design.terms.values())[:-1]
         own = np.array([term.columns[0] == design.records.subject for term in random], dtype=bool)
         shares = np.where(own, SUBJECT_SHARE, GROUP_SHARE)
-        groups = np.array([t.pedigree is None and t.slots == 1 for t in random], dtype=bool) & ~own
+        groups = (
+            np.array([t.relationship is None and t.slots == 1 for t in random], dtype=bool) & ~own
+        )
         plain = not any(term.timed or term.slots > 1 for term in design.terms.values())
         if plain and (groups.any() or (own.any() and design.row[-1] > design.subject[-1])):
             scores = self.residuals / np.sqrt(self.variances[design.trait])
@@ -174,7 +176,7 @@ class Moments:
         """For terms with `effects`, a share of the phenotypic variance, and K over that share."""
         found = {}
         for term, whole, _ in self._terms:
-            if term.coefficients and term.pedigree is None and term.slots == 1:
+            if term.coefficients and term.relationship is None and term.slots == 1:
                 K = fitted_alone(term, self.residuals, self.variances, GROUP_SHARE * whole)
                 if K is not None:
                     share = float(canonical(K, whole)[0].mean())

@@ -16,6 +16,7 @@ from remlbench.model.labels.own import own_labels, own_values
 from remlbench.model.labels.views import TermView, has_covariances
 from remlbench.model.observations import Observations
 from remlbench.model.read.column_names import DAM, SIRE, role_name
+from remlbench.model.spec import DOMINANCE
 from remlbench.model.structures.parameters import State
 from remlbench.model.terms.bound import BoundTerm
 
@@ -92,11 +93,13 @@ def heritable(observations: Observations, terms: Mapping[str, BoundTerm]) -> dic
     if name is None:
         return {}
     first = terms[name].columns[0]
-    if first == subject and terms[name].spec.pedigree:
+    if terms[name].spec.related == DOMINANCE:
+        return {}
+    if first == subject and terms[name].spec.related:
         return {name: 1.0}
     if name == "genetic" and role_name(first) not in (*SIRE, *DAM):
         return {name: 1.0}
-    if any(term.spec.pedigree and subject in term.columns for term in terms.values()):
+    if any(term.spec.related and subject in term.columns for term in terms.values()):
         return {}
     single = [term for term in terms.values() if term.slots == 1 and term.columns != [subject]]
     sires = [term.name for term in single if role_name(term.columns[0]) in ("sire", "father")]
@@ -105,9 +108,6 @@ def heritable(observations: Observations, terms: Mapping[str, BoundTerm]) -> dic
 
 def part_of(term: BoundTerm) -> Part:
     kinship = 0.0
-    if term.slots > 1 and term.pedigree is not None:
-        pair = term.levels[:2, (term.levels[:2] >= 0).all(axis=0)]
-        dams, sires = term.pedigree.dam[pair], term.pedigree.sire[pair]
-        is_parent = ((dams == pair[::-1]) | (sires == pair[::-1])).any(axis=0)
-        kinship = 0.5 if 2 * is_parent.sum() > len(is_parent) else 0.0
+    if term.slots > 1 and term.relationship is not None:
+        kinship = term.relationship.kinship(*term.levels[:2, (term.levels[:2] >= 0).all(axis=0)])
     return Part(term.name, term.columns, term.timed, term.by_row, kinship, term.traits)

@@ -1,5 +1,7 @@
 """From the tables that [data] names to the frame and the pedigree of a fit."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -12,11 +14,14 @@ from remlbench.model.read.dates import Calendar, count_days, read_times
 from remlbench.model.read.layout import Expected
 from remlbench.model.read.levels import Levels, read_levels, warn_of_lookalikes
 from remlbench.model.read.numbers import mostly_numbers, read_numbers
+from remlbench.model.read.pedigree.lineage import Lineage
 from remlbench.model.read.pedigree.recorded import absent_animals
 from remlbench.model.read.pedigree.source import find_lineage
+from remlbench.model.read.relationships.named import read_named
 from remlbench.model.read.roles import Roles, roles_of
 from remlbench.model.read.rows.animals import (
     drop_unknown_parents,
+    drop_unknown_relatives,
     qualify_ids,
     warn_of_unknown_parents,
 )
@@ -26,8 +31,7 @@ from remlbench.model.read.rows.usable import Columns, gaps, usable_rows
 from remlbench.model.read.rows.wide import time_in_name, wide_columns
 from remlbench.model.read.table import Table, read_table
 from remlbench.model.records import Records
-from remlbench.model.relationships.pedigree import Pedigree
-from remlbench.model.spec import Model
+from remlbench.model.spec import ADDITIVE, DOMINANCE, Model
 
 
 def read_records(data: Data, model: Model, responses: bool = True) -> Records:
@@ -51,8 +55,10 @@ def read_records(data: Data, model: Model, responses: bool = True) -> Records:
     if data.family is not None:
         qualify_ids(columns, origin, table, data, roles, lineage)
     else:
-        drop_unknown_parents(columns, roles, lineage, data.unknown)
+        drop_unknown_parents(columns, roles, lineage, [*data.unknown, *data.groups])
         families.warn_of_shared_ids(table, data.subject, columns[roles.subject], origin)
+    named = read_named(data, model)
+    drop_unknown_relatives(columns, roles, named)
     read = [trait for trait in model.traits if data.wide or table.find(trait) is not None]
     columns, origin, joined = join_traits(columns, origin, table, data, model, roles, read)
     rows, dropped = usable_rows(columns, origin, table, data, model, roles)
@@ -77,34 +83,46 @@ def read_records(data: Data, model: Model, responses: bool = True) -> Records:
             if lacking == len(rows):
                 raise InputError(f"{table.source}: '{name}' is missing in every row that is used.")
             notes.append(f"Rows with no '{name}', kept without that effect: {lacking:,}")
-    pedigree = None
-    if lineage is not None:
-        notes += lineage.notes
-        warn_of_lookalikes(lineage.names, lineage.source, "animal")
-        for name in roles.related:
-            recorded = columns[name]
-            assert isinstance(recorded, Levels)
-            absent = absent_animals(
-                recorded.names, lineage, name, table.source, name == roles.subject
-            )
-            if len(absent):
-                lineage = lineage.with_founders(absent)
-                notes.append(
-                    f"Animals in '{name}' added to the pedigree as founders: {len(absent):,}"
-                )
-        pedigree = lineage.pedigree(data.inbreeding)
     frame = {n: c.categorical() if isinstance(c, Levels) else c for n, c in columns.items()}
-    return Records(
-        pd.DataFrame(frame, copy=False), roles.subject, data.time, pedigree, tuple(notes)
+    records = Records(
+        pd.DataFrame(frame, copy=False), roles.subject, data.time, None, (*notes,), named
+    )
+    if lineage is None:
+        return records
+    for name in roles.related:
+        recorded = columns[name]
+        assert isinstance(recorded, Levels)
+        absent = absent_animals(recorded.names, lineage, name, table.source, name == roles.subject)
+        lineage = _with_founders(lineage, absent, f"Animals in '{name}'")
+    return _with_pedigree(records, lineage, data, roles.grouped)
+
+
+def read_pedigree(data: Data, model: Model | None = None) -> Records:
+    """For a study that has no records: all that [data] gives, with an empty frame."""
+    records = Records(pd.DataFrame(), "", None, None, named=read_named(data, model or Model()))
+    return _with_pedigree(records, find_lineage(data), data, "")
+
+
+def _with_pedigree(records: Records, lineage: Lineage, data: Data, grouped: str) -> Records:
+    warn_of_lookalikes(lineage.names, lineage.source, "animal")
+    for name, own in records.named.items():
+        if own.base in (ADDITIVE, DOMINANCE):
+            ids = pa.array(own.own.ids, pa.large_string())
+            absent = absent_animals(ids, lineage, name, "[data.relationships]", False)
+            lineage = _with_founders(lineage, absent, f"Individuals of '{name}'")
+    return replace(
+        records,
+        pedigree=lineage.pedigree(data.inbreeding),
+        notes=(*records.notes, *lineage.notes),
+        groups=lineage.groups and replace(lineage.groups, column=grouped),
     )
 
 
-def read_pedigree(data: Data) -> tuple[Pedigree, tuple[str, ...]]:
-    """The pedigree of a study that has no records, and the notes on what was read."""
-    assert data.pedigree is not None
-    lineage = find_lineage(data)
-    warn_of_lookalikes(lineage.names, lineage.source, "animal")
-    return lineage.pedigree(data.inbreeding), tuple(lineage.notes)
+def _with_founders(lineage: Lineage, names: pa.Array, who: str) -> Lineage:
+    if not len(names):
+        return lineage
+    note = f"{who} added to the pedigree as founders: {len(names):,}"
+    return replace(lineage.with_founders(names), notes=[*lineage.notes, note])
 
 
 def _expected(data: Data, model: Model, roles: Roles) -> Expected:
@@ -166,7 +184,7 @@ def _response(table: Table, k: int, data: Data) -> np.ndarray:
 
 
 def _explanatory(table: Table, k: int, name: str, roles: Roles) -> np.ndarray | Levels:
-    animal = name == roles.subject or name in roles.related
+    animal = name == roles.subject or name in roles.related or name in roles.matched
     if not animal and name in roles.numbers:
         return read_numbers(table, k, cure=f" It must hold numbers ({roles.purpose[name]}).")
     if not animal and name in roles.classes and mostly_numbers(table, k):

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from remlbench.model.data import Data
 from remlbench.model.errors import InputError
 from remlbench.model.fixed.formula import Terms, formulas, parse
-from remlbench.model.spec import Model, Term, crossed_columns
+from remlbench.model.relationships.spec import with_bases
+from remlbench.model.spec import ADDITIVE, DOMINANCE, Model, Term, crossed_columns
 from remlbench.model.structures.coefficients import parse_effects
 
 
@@ -25,7 +26,12 @@ class Roles:
     # Each value has a variance of its own: numbers if it holds numbers, otherwise labels.
     classes: set[str] = field(default_factory=set)
     levels: set[str] = field(default_factory=set)
+    # The columns of animals in the pedigree.
     related: list[str] = field(default_factory=list)
+    # The columns of individuals in some other relationship, with its name.
+    matched: dict[str, str] = field(default_factory=dict)
+    # The column whose animals' shares in the genetic groups are fixed effects.
+    grouped: str = ""
     # For each trait, the columns without which one of its records cannot be used.
     needed: list[list[str]] = field(default_factory=list)
 
@@ -54,12 +60,12 @@ def roles_of(data: Data, model: Model, exists: Callable[[str], bool] = lambda _:
     for name, term in model.terms.items():
         random = name != "residual"
         on_subject = term.by is None and (random or term.correlation or term.basis)
-        if on_subject and data.subject is None and (term.pedigree or not data.wide):
+        if on_subject and data.subject is None and (term.related or not data.wide):
             raise InputError(
                 f"the term '{name}' needs to know whose record each row is. Set 'subject' in "
                 f"[data] to the column of ids{', or give the term a by' * random}."
             )
-        for by in term.columns(roles.subject) if term.by or term.pedigree else []:
+        for by in term.columns(roles.subject) if term.by or term.related else []:
             columns = crossed_columns(by, exists) if term.by else [by]
             for column in columns:
                 if column in model.traits:
@@ -68,8 +74,17 @@ def roles_of(data: Data, model: Model, exists: Callable[[str], bool] = lambda _:
                     )
                 roles.purpose.setdefault(column, f"'by' in the term '{name}'")
                 roles.levels.add(column)
-            if term.pedigree and len(columns) == 1 and by not in roles.related:
-                roles.related.append(by)
+            if term.related and len(columns) == 1:
+                root = with_bases(term.related, data.relationships)[-1]
+                if root not in (ADDITIVE, DOMINANCE):
+                    roles.matched[by] = root
+                elif by not in roles.related:
+                    roles.related.append(by)
+    if data.groups:
+        if not roles.related and data.subject is None:
+            raise InputError("'groups' in [data] needs 'subject', or a term with pedigree = true.")
+        roles.related = roles.related or [roles.subject]
+        roles.grouped = roles.subject if roles.subject in roles.related else roles.related[0]
     if data.subject is None:
         roles.subject = "subject"
         while roles.subject in roles.purpose:

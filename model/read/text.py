@@ -25,11 +25,14 @@ _MARKS = {
 }
 
 
-def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
-    """The content of a file, unpacked if it is compressed, whatever its name."""
+def read_bytes(path: Path, limit: int = MAX_FILE_BYTES, packed: bool = True) -> bytes:
+    """The content of a file, unpacked if it is compressed, whatever its name.
+
+    A file of raw numbers cannot be `packed`, though it may happen to begin as if it were.
+    """
     try:
         with path.open("rb") as file:
-            start = file.peek(10)
+            start = file.peek(10) if packed else b""
             unpack = next((f for magic, f in _COMPRESSED.items() if start.startswith(magic)), None)
             stream = unpack(file) if unpack else file  # type: ignore[operator]
             parts, size = [], 0 if unpack or path.stat().st_size <= limit else limit + 1

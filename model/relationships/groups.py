@@ -11,11 +11,15 @@ from remlbench.model.relationships.pedigree import Pedigree, kernels
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """`codes` has, for each of `ids`, the group of its unknown sire and dam, or −1."""
+    """`codes` has, for each of `ids`, the group of its unknown sire and dam, or −1.
+
+    `column` is the column of the records whose animals' shares are fixed effects.
+    """
 
     names: list[str]
     ids: Array
     codes: Array
+    column: str = ""
 
     def of_parents(self, pedigree: Pedigree) -> Array:
         """Two rows of codes over the pedigree's animals; −1 also where a parent is known."""
@@ -30,3 +34,13 @@ class Groups:
             shares[codes >= 0, codes[codes >= 0]] += 0.5
         kernels().descend(pedigree.sire, pedigree.dam, np.ones(len(pedigree)), shares)
         return shares
+
+    def of_rows(self, frame: pd.DataFrame, pedigree: Pedigree) -> Array:
+        """Rows of the records × groups."""
+        shares = np.vstack([self.shares(pedigree), np.zeros(len(self.names))])
+        return shares[pedigree.positions(frame[self.column].array)]
+
+    @property
+    def effects(self) -> list[str]:
+        """The names of the fixed effects. The first group is the reference, and has none."""
+        return [f"group[{name}]".replace("`", "'") for name in self.names[1:]]

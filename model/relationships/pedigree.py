@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from remlbench.model.errors import InputError, InputWarning
+from remlbench.model.relationships.protocol import Precision, Relationship
 
 # Completely inbred parents leave no Mendelian variance, and A then has no inverse. At this floor
 # the change to A and the rounding in A⁻¹ are equally small.
@@ -23,7 +24,7 @@ def kernels() -> ModuleType:
     return pedigree_kernels
 
 
-class Pedigree:
+class Pedigree(Relationship):
     """Animals with parents before offspring; `sire` and `dam` are positions, −1 if unknown.
 
     `ids` default to 1..n. With `inbreeding=False`, d is what it would be if no parent were inbred.
@@ -79,7 +80,7 @@ class Pedigree:
         )
 
     @cached_property
-    def ids(self) -> np.ndarray:
+    def ids(self) -> np.ndarray:  # type: ignore[override]
         given = np.arange(1, len(self) + 1) if self._ids is None else self._ids
         values = given.tolist() if hasattr(given, "tolist") else given
         return np.array(list(map(str, values)), dtype=object)
@@ -208,9 +209,30 @@ class Pedigree:
             smaller.inbreeding = self.inbreeding[stays]
         return smaller, position[:-1]
 
-    @cached_property
-    def _index(self) -> pd.Index:
-        return pd.Index(self.ids, dtype=object)
+    def precision(self) -> Precision:
+        return Precision(self.inverse().tocoo(), self.logdet)
+
+    def mean_diagonal(self, members: np.ndarray) -> float:
+        return 1 + float(self.inbreeding[members].mean()) * self.allows_for_inbreeding
+
+    def through_parents(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray, float] | None:
+        childless = np.ones(len(self) + 1, dtype=bool)
+        childless[self.sire] = childless[self.dam] = False
+        own = self.mendelian[members]
+        if not (childless[members].all() and np.ptp(own) == 0 and np.bincount(members).max() == 1):
+            return None
+        parents = np.concatenate([self.sire[members], self.dam[members]])
+        known = parents >= 0
+        return np.tile(np.arange(len(members)), 2)[known], parents[known], float(own[0])
+
+    def independent(self, members: np.ndarray) -> np.ndarray | None:
+        founders = (self.generation[members] == self.generation.min()).all()
+        return self.mendelian[members] if founders else None
+
+    def kinship(self, first: np.ndarray, second: np.ndarray) -> float:
+        pair = np.stack([first, second])
+        is_parent = ((self.dam[pair] == pair[::-1]) | (self.sire[pair] == pair[::-1])).any(axis=0)
+        return 0.5 if 2 * is_parent.sum() > len(is_parent) else 0.0
 
     def _workspace(self, matrix: np.ndarray) -> np.ndarray:
         x = np.array(matrix, dtype=np.float64, order="C")

@@ -88,7 +88,7 @@ class Relationship(ABC):
         return float(self.among(evenly(members)).diagonal().mean())
 
     def through_parents(self, members: Array) -> tuple[Array, Array, float] | None:
-        """If A[members, members] is δI + FAF′ for some halves F: their rows, their columns and δ."""
+        """If A[members, members] is δI + FAF′, where F holds halves: their rows and columns, δ."""
         return None
 
     def independent(self, members: Array) -> Array | None:
@@ -97,6 +97,8 @@ class Relationship(ABC):
 
     def kinship(self, first: Array, second: Array) -> float:
         """A half if these pairs are typically as related as parent and offspring, else zero."""
+        if not len(first):
+            return 0.0
         chosen = evenly(np.arange(len(first)))
         members, at = np.unique([first[chosen], second[chosen]], return_inverse=True)
         block, (i, j) = self.among(members), at.reshape(2, -1)

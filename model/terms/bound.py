@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from remlbench.model.errors import InputError
 from remlbench.model.jet import Array
 from remlbench.model.observations import Observations, point_names
-from remlbench.model.relationships.pedigree import Pedigree
+from remlbench.model.relationships.protocol import Precision, Relationship
 from remlbench.model.spec import Term, crossed_columns
 from remlbench.model.structures import matrices, values
 from remlbench.model.structures.correlations import Axis
@@ -21,7 +21,7 @@ from remlbench.model.structures.process import Process
 from remlbench.model.structures.structure import Pairs, Points, Structure
 from remlbench.model.structures.variances import Shape
 from remlbench.model.terms.effects import EffectLayout, own_traits
-from remlbench.model.terms.levels import find_levels, warn_of_unlike_columns
+from remlbench.model.terms.levels import find_levels, positions_in
 
 MOST_EFFECTS = 500
 """Effects for each level, where they are equations or rows of an unstructured matrix."""
@@ -43,7 +43,7 @@ class BoundTerm:
         self.is_residual = name == "residual"
         self.columns = spec.columns(records.subject)
         self.slots = len(self.columns)
-        self.within_subject = self.columns == [records.subject] and not spec.pedigree
+        self.within_subject = self.columns == [records.subject] and not spec.related
         self.by_row = self.is_residual and not (spec.basis or spec.correlation)
         self.over = (spec.variance.over or records.time) if spec.variance else None
         self.timed = bool(
@@ -84,37 +84,42 @@ class BoundTerm:
 
     def _find_levels(self) -> None:
         observations = self.observations
-        self.pedigree: Pedigree | None = None
+        self.relationship: Relationship | None = None
         if self.by_row:
             rows, codes = np.unique(observations.row, return_inverse=True)
             self.levels, self.level_ids = codes[None], rows
         else:
             self.levels, self.level_ids = find_levels(observations, self.columns, self.layout.acts)
-        if self.spec.pedigree:
-            self._relate(observations.records.pedigree)
+        if self.spec.related:
+            self._relate(self.spec.related)
         self.n_levels = len(self.level_ids)
 
-    def _relate(self, pedigree: Pedigree | None) -> None:
-        if pedigree is None:
+    def _relate(self, name: str) -> None:
+        if self.spec.qtl:
+            raise InputError("'qtl' belongs in the truth of a study; a model has only the markers")
+        if self.spec.pedigree and self.observations.records.pedigree is None:
             raise InputError("it has pedigree = true, but there is no pedigree")
         for by in self.columns:
             if len(parts := crossed_columns(by, self.observations.records.frame.__contains__)) > 1:
                 raise InputError(
-                    f"the combinations in '{by}' are not in a pedigree. For related effects within "
+                    f"the combinations in '{by}' are not individuals. For related effects within "
                     f'each level of a column, write by = "{parts[0]}", effects = "0 + '
                     f'C({parts[1]})" and structure = "diagonal"'
                 )
-        found = pedigree.positions(self.level_ids)
-        keep = np.zeros(len(pedigree), dtype=bool)
+        whole = self.observations.records.relationship(name)
+        found = positions_in(whole, name, self.level_ids)
+        keep = np.zeros(len(whole), dtype=bool)
         keep[found] = True
-        self.pedigree, moved = pedigree.pruned(keep)
+        self.relationship, moved = whole.pruned(keep)
         self.levels = np.append(moved[found], -1)[self.levels].astype(np.int64)
-        self.level_ids = self.pedigree.ids
+        self.level_ids = self.relationship.ids
 
-    def warn_of_doubts(self) -> None:
-        if self.slots > 1 and self.pedigree is None:
-            subject = self.observations.records.subject
-            warn_of_unlike_columns(self.name, self.columns, self.levels, self.level_ids, subject)
+    @cached_property
+    def precision(self) -> Precision:
+        if self.relationship is None:
+            return Precision(sparse.eye_array(self.n_levels, format="coo"), 0.0)
+        with self.named_errors():
+            return self.relationship.precision()
 
     def point_names(self, times: Array | None) -> list[str]:
         """Such as `mother:bwt@8`, or in a term with `effects` such as `bwt:site[North]`."""
@@ -143,7 +148,7 @@ class BoundTerm:
     def informed(self) -> Array:
         """Which pairs of rows of B meet in some level, or may meet through relatives."""
         size = len(self.rows)
-        if self.pedigree is not None or size == 1:
+        if self.relationship is not None or size == 1:
             return np.ones((size, size), dtype=bool)
         slot, obs = np.nonzero(self.levels >= 0)
         rows = self.points.row[self.effects[obs] + self.width * slot[:, None]]
@@ -273,4 +278,4 @@ class BoundTerm:
 
     def related(self, effects: Array) -> Array:
         """A @ effects, for an array of levels by anything."""
-        return effects if self.pedigree is None else self.pedigree.multiply(effects)
+        return effects if self.relationship is None else self.relationship.multiply(effects)

@@ -1,16 +1,15 @@
 """The levels of a term: which one each observation has in each `by` column."""
 
-import itertools
-import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from remlbench.model.errors import InputError, InputWarning
+from remlbench.model.errors import InputError
 from remlbench.model.jet import Array
 from remlbench.model.observations import Observations, named_column
-from remlbench.model.read.column_names import DAM, SIRE, role_name
-from remlbench.model.spec import crossed_columns
+from remlbench.model.relationships.protocol import Relationship
+from remlbench.model.spec import ADDITIVE, DOMINANCE, crossed_columns
 
 
 def find_levels(observations: Observations, columns: list[str], acts: Array) -> tuple[Array, Array]:
@@ -65,33 +64,26 @@ def level_text(level: object) -> str:
     return f"{level:.15g}" if isinstance(level, float) else str(level)
 
 
-def warn_of_unlike_columns(
-    name: str, columns: list[str], levels: Array, ids: Array, subject: str
-) -> None:
-    """A list in `by` is for one set of levels in several roles. It is easily taken for crossing."""
-    own = [set(ids[np.unique(codes[codes >= 0])]) for codes in levels]
-    if not any(a & b for a, b in itertools.combinations(own, 2)):
-        doubt = "share no level"
-    elif _numbered_apart(columns, own, subject):
-        doubt = "seem to share levels only because each is numbered from the start"
-    else:
-        return
-    warnings.warn(
-        f"the term '{name}': the columns {' and '.join(columns)} {doubt}. A list in 'by' gives "
-        "one level correlated effects in several columns, as for an animal and its dam. For an "
-        f'effect of each combination write by = "{":".join(columns)}". For separate effects, '
-        "give each column a term of its own.",
-        InputWarning,
-        stacklevel=2,
+def positions_in(relationship: Relationship, name: str, ids: Array) -> Array:
+    found = relationship.find(ids)
+    if (found >= 0).all():
+        return found
+    absent = [str(label) for label in ids[found < 0]]
+    if name in (ADDITIVE, DOMINANCE):
+        raise InputError(f"animal '{absent[0]}' is not in the pedigree")
+    twins = {label.casefold().lstrip("0"): label for label in relationship.ids}
+    cure = "Add them to it, give it a 'base', or set drop_absent = true to leave their records out"
+    if len(absent) == len(ids):
+        cure = f"It has {_some(relationship.ids)}. Check that both use the same ids"
+    for label in absent:
+        if twin := twins.get(label.casefold().lstrip("0")):
+            cure = f"It has '{twin}' for '{label}': ids are text, so leading zeros and case count"
+            break
+    raise InputError(
+        f"the relationship '{name}' lacks {len(absent):,} of the {len(ids):,} recorded ids: "
+        f"{_some(absent)}. {cure}"
     )
 
 
-def _numbered_apart(columns: list[str], levels: list[set[object]], subject: str) -> bool:
-    """Herds 1 to 20 beside seasons 1 to 4. Animals are rightly numbered together."""
-    if any(name == subject or role_name(name) in (*SIRE, *DAM) for name in columns):
-        return False
-    texts = [set(map(level_text, own)) for own in levels]
-    counted = [
-        any(own == {str(first + i) for i in range(len(own))} for first in (0, 1)) for own in texts
-    ]
-    return all(counted) and len({len(own) for own in texts}) > 1
+def _some(ids: Sequence[str] | Array) -> str:
+    return ", ".join(repr(label[:40]) for label in ids[:5]) + ", ..." * (len(ids) > 5)

@@ -110,7 +110,7 @@ def parse_settings(assignments: Sequence[str]) -> dict[str, Any]:
 
 
 def _inputs(paths: Sequence[Path], models: Sequence["ModelFile"]) -> list[Path]:
-    data = (source for model in models for source in (model.data.records, model.data.pedigree))
+    data = (source for model in models for _, source in model.data.sources())
     return [*paths, *(source for source in data if isinstance(source, Path))]
 
 

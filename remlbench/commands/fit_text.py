@@ -2,16 +2,19 @@
 
 import itertools
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
 from remlbench.estimators.fit import Fit
 from remlbench.model.status import CONVERGED
+from remlbench.model.terms.remarks import on_coefficients, on_relationships
 
 # A wider matrix would wrap in a terminal, so only its diagonal is shown.
 MOST_COLUMNS = 8
 ABSENT = "-"
+WIDTH = 100
 
 Labelled = Mapping[str, float]
 
@@ -61,10 +64,9 @@ def _remarks(fit: Fit) -> list[str]:
         "Cannot be told apart in these data, so given no standard error": fit.unidentified,
     }
     lines = [f"{title}: {'; '.join(items)}" for title, items in remarks.items() if items]
-    for name, term in terms.items():
-        if term.coefficients and fit.estimates:
-            rows = [f"{i} {row}" for i, row in enumerate(term.point_names(None), 1)]
-            lines.append(f"Rows of {name}.K: {'; '.join(rows)}")
+    if fit.estimates:
+        about = on_relationships(fit.problem.design, terms, fit.estimates)
+        lines += [*(textwrap.fill(f"{text}.", WIDTH) for text in about), *on_coefficients(terms)]
     if fit.out_of_space:
         lines.append("The estimates lie outside the parameter space.")
     if fit.estimates and fit.status not in CONVERGED:

@@ -34,7 +34,7 @@ def command(
     model, start and options that it has in the study, and model.toml is that estimator's model.
     """
     from remlbench.commands.fit_text import describe
-    from remlbench.simulate.export import write_replicate
+    from remlbench.simulate.files.export import write_replicate
     from remlbench.studies.plan.study import load_study
     from remlbench.studies.run.replay import find_estimator, open_scenario, refit
 

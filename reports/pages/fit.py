@@ -7,6 +7,7 @@ import numpy as np
 import tomli_w
 
 from remlbench.model.status import CONVERGED
+from remlbench.model.terms.remarks import on_coefficients, on_relationships
 from remlbench.reports.named_fits import Fit, Fits, comparable, named
 from remlbench.reports.pages.document import Report, Section
 from remlbench.reports.parameters import (
@@ -114,10 +115,12 @@ def _remarks(fit: Fit) -> str:
         ("Dropped from the fixed effects as aliased:", fit.aliased),
     ):
         sentences += [f"{title} {listed(items, 8)}"] * bool(items)
-    for name, term in fit.problem.design.terms.items():
-        if term.coefficients and fit.estimates:
-            sentences.append(f"The rows of {name}.K are {listed(term.point_names(None), 20)}")
-    return ". ".join(sentences + _leading_estimates(fit)) + "."
+    sentences += _leading_estimates(fit)
+    if fit.estimates:
+        design = fit.problem.design
+        sentences += on_relationships(design, design.terms, fit.estimates)
+        sentences += on_coefficients(design.terms)
+    return ". ".join(sentences) + "."
 
 
 def _leading_estimates(fit: Fit) -> list[str]:

@@ -12,14 +12,17 @@ import psutil
 from remlbench.model.design import Design
 from remlbench.model.errors import InputError, suggest
 from remlbench.model.spec import Model
+from remlbench.model.terms.doubts import warn_of_doubts
+from remlbench.model.terms.remarks import on_relationships
 from remlbench.studies.fit_record import MAX_STEPS, NUMBERS, TEXTS, TRACE
+from remlbench.studies.plan.data_files import File
 from remlbench.studies.plan.estimators import EstimatorReader, StudyEstimator
 from remlbench.studies.plan.expect import Expectation
 from remlbench.studies.plan.fitter import ReplicateFitter
 from remlbench.studies.plan.identifiability import MOST_NAMED, IdentifiabilityWarning
 from remlbench.studies.plan.relabel import Scopes, scopes
 from remlbench.studies.plan.scenarios import expand
-from remlbench.studies.plan.setups import File, Setup
+from remlbench.studies.plan.setups import Setup
 from remlbench.studies.plan.study import Study
 
 # The chunks, the dataset, its image as a file, and the summary's working arrays.
@@ -114,11 +117,16 @@ def make_plan(study: Study, say: Callable[[str], None] | None = None) -> Plan:
         known |= labels
         early_warning.look_at(fitter, scenario.estimators, number)
         records, true = fitter.replicate(0).records, fitter.population.true_design
-        if scenario.setup.data is not None and key not in groups:
+        if key not in groups and (
+            scenario.setup.data is not None or (records.named and not number)
+        ):
             read.append(records.describe())
         for estimator in scenario.estimators:
             columns[key, estimator.design_id] = scopes(estimator.model, true.model, records.subject)
-            read += _zeros(fitter.problem(estimator, 0).design)
+            design = fitter.problem(estimator, 0).design
+            read += _zeros(design) + (
+                on_relationships(design, design.terms, {}) if not number else []
+            )
         truths[key], samples[key] = fitter.population.truth, fitter.sample()
         group = groups.setdefault(key, Group(scenario.setup, {}))
         group.estimators.update({estimator.key: estimator for estimator in scenario.estimators})
@@ -162,14 +170,14 @@ def _try_out(
     """Bind each model to the first replicate, and gather the labels that they report."""
     labels = set(fitter.population.truth)
     fitter.replicate(0)
-    fitter.population.true_design.warn_of_doubts()
+    warn_of_doubts(fitter.population.true_design.terms.values())
     for estimator in estimators:
         settings = estimator.method.settings
         with _blaming(estimator, estimator.model != fitter.setup.model):
             problem = fitter.problem(estimator, 0)
             problem.design.fixed  # noqa: B018  (built on first use, which checks the formula)
             known = problem.design.labels
-            problem.design.warn_of_doubts()
+            warn_of_doubts(problem.design.terms.values())
         with _blaming(estimator):
             for label in settings.start if isinstance(settings.start, dict) else ():
                 if label not in known:

@@ -1,49 +1,30 @@
 """What a scenario simulates, and the random streams of its replicates."""
 
+import contextlib
+import functools
 import hashlib
+import operator
 import tempfile
+import weakref
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from remlbench.model.data import Data
 from remlbench.model.errors import InputError
-from remlbench.model.read.table import split_sheet
-from remlbench.model.read.text import read_bytes
+from remlbench.model.schema import Place
 from remlbench.model.spec import Model
 from remlbench.simulate.models import default_model
 from remlbench.simulate.population import Population
 from remlbench.simulate.spec import DesignSpec, Truth
 from remlbench.studies.keys import digest, plain
+from remlbench.studies.plan.data_files import File, frame_digest
 from remlbench.studies.plan.study import Study, Table
-
-SOURCES = ("records", "pedigree")
-
-
-@dataclass(frozen=True)
-class File:
-    """A data file as it was when the run began. Workers get this, and need no shared disk."""
-
-    content: bytes
-    sheet: str | None
-
-    @classmethod
-    def read(cls, path: Path) -> "File":
-        book, sheet = split_sheet(path)
-        return cls(read_bytes(book), sheet)
-
-    def write(self, folder: str) -> Path:
-        """Equal files get equal paths, since the pedigree may be in the records file itself."""
-        path = Path(folder, self.digest[:16] + ".xlsx" * bool(self.sheet))
-        path.write_bytes(self.content)
-        return Path(f"{path}#{self.sheet}") if self.sheet else path
-
-    @cached_property
-    def digest(self) -> str:
-        return hashlib.sha256(self.content + (self.sheet or "").encode()).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -55,7 +36,7 @@ class Setup:
     data: Data | None
     truth: Truth
     model: Model
-    files: dict[str, File]
+    files: dict[Place, File]
     models: tuple[Model, ...] = ()  # of the estimators, whose columns must be read from real data
 
     @classmethod
@@ -65,15 +46,19 @@ class Setup:
             raise InputError("a study needs a [design] to simulate, or [data] for a real layout.")
         if not study.truth:
             raise InputError("a study needs a [truth], with at least [truth.residual].")
-        design = None if study.design is None else DesignSpec.parse(study.design, "design")
+        design = (
+            None
+            if study.design is None
+            else DesignSpec.parse(study.design, "design").resolved(folder)
+        )
         data = None if study.data is None else Data.parse(study.data, "data").resolved(folder)
         truth = Truth.parse(study.truth, "truth")
         files = {}
-        for key in SOURCES:
-            if isinstance(path := getattr(data, key, None), Path):
+        for place, path in _sources(design, data):
+            if isinstance(path, Path):
                 if path not in read:
                     read[path] = File.read(path)
-                files[key] = read[path]
+                files[place] = read[path]
         model = default_model(design, data, truth, study.model)
         return cls(study.seed, design, data, truth, model, files)
 
@@ -81,11 +66,10 @@ class Setup:
     def description(self) -> Table:
         """As JSON, with data by their content and not their place."""
         table = {key: plain(getattr(self, key)) for key in ("design", "data", "truth", "model")}
-        for key in SOURCES:
-            if isinstance(frame := getattr(self.data, key, None), pd.DataFrame):
-                table["data"][key] = f"sha256:{_frame_digest(frame)}"
-            elif key in self.files:
-                table["data"][key] = f"sha256:{self.files[key].digest}"
+        for place, source in _sources(self.design, self.data):
+            is_frame = isinstance(source, pd.DataFrame)
+            content = frame_digest(source) if is_frame else self.files[place].digest
+            functools.reduce(operator.getitem, place[:-1], table)[place[-1]] = f"sha256:{content}"
         return {"seed": self.seed, **table}
 
     @cached_property
@@ -111,13 +95,29 @@ class Setup:
     def population(self, in_place: bool) -> Population:
         """Read the files `in_place`, where messages can name them, or from the copies held here."""
         seed = np.random.SeedSequence(self._entropy, spawn_key=(0,))
-        if in_place or self.data is None:
+        if in_place or not self.files:
             return Population(self.design, self.data, self.truth, self.model, seed, self.models)
-        with tempfile.TemporaryDirectory(prefix="remlbench-") as scratch:
-            data = self.data.model_copy(update={k: f.write(scratch) for k, f in self.files.items()})
-            return Population(self.design, data, self.truth, self.model, seed, self.models)
+        tables: dict[str, Any] = {"design": self.design, "data": self.data}
+        with contextlib.ExitStack() as cleanup:
+            scratch = cleanup.enter_context(tempfile.TemporaryDirectory(prefix="remlbench-"))
+            for (name, *keys), file in self.files.items():
+                tables[name] = tables[name].with_source(tuple(keys), file.write(scratch))
+            found = Population(
+                tables["design"], tables["data"], self.truth, self.model, seed, self.models
+            )
+            if any(file.ending == ".bed" for file in self.files.values()):  # it is read in blocks
+                weakref.finalize(found, cleanup.pop_all().close)
+            return found
+
+    def leaves_out_rows(self, model: Model) -> list[str]:
+        """The model's relationships that drop the records of the individuals that they lack."""
+        tables: dict[str, Any] = {**(self.data.relationships if self.data else {})}
+        tables |= self.design.genomic if self.design else {}
+        used = {term.related for term in model.random.values()}
+        return sorted(name for name, table in tables.items() if name in used and table.drop_absent)
 
 
-def _frame_digest(frame: pd.DataFrame) -> str:
-    rows = pd.util.hash_pandas_object(frame).to_numpy()
-    return hashlib.sha256(repr(list(frame.columns)).encode() + rows.tobytes()).hexdigest()
+def _sources(design: DesignSpec | None, data: Data | None) -> Iterator[tuple[Place, Any]]:
+    for name, table in (("design", design), ("data", data)):
+        for place, source in table.sources() if table else ():
+            yield (name, *place), source

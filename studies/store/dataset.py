@@ -13,7 +13,7 @@ import h5netcdf
 import numpy as np
 import xarray as xr
 
-from remlbench.estimators.likelihood import factorisers
+from remlbench.estimators.likelihood.sparse_solver import factorisers
 from remlbench.studies.fit_record import NUMBERS, TEXTS, TRACE, shortened
 from remlbench.studies.keys import digest, to_json
 from remlbench.studies.measures.screening import FIT
@@ -21,6 +21,7 @@ from remlbench.studies.plan.estimators import StudyEstimator
 from remlbench.studies.plan.planner import Plan
 from remlbench.studies.plan.relabel import unlike_labels
 from remlbench.studies.plan.scenarios import as_text
+from remlbench.studies.plan.setups import Setup
 from remlbench.studies.store.chunks import Chunk, Columns
 from remlbench.studies.store.manifest import FORMAT_VERSION
 
@@ -159,16 +160,17 @@ def _comparable(plan: Plan, parameters: list[str]) -> np.ndarray:
 
 
 def _estimators(plan: Plan) -> dict[str, Any]:
-    def describe(estimator: StudyEstimator) -> dict[str, str]:
+    def describe(estimator: StudyEstimator, setup: Setup) -> dict[str, str]:
         model, start = estimator.model, estimator.method.settings.start
+        others = [*setup.leaves_out_rows(model), *["no groups"] * (not model.groups)]
         return {
             "method": estimator.method.name,
             "start": "given" if isinstance(start, Mapping) else as_text(start).removesuffix(".0"),
             "model": estimator.model_id,
-            "fixed_part": digest([model.traits, model.fixed], sort=True),
+            "fixed_part": digest([model.traits, model.fixed, *others], sort=True),
         }
 
-    tables = [[describe(estimator) for estimator in s.estimators] for s in plan.scenarios]
+    tables = [[describe(estimator, s.setup) for estimator in s.estimators] for s in plan.scenarios]
     return {
         name: (FIT[:2], np.array([[table[name] for table in row] for row in tables]))
         for name in tables[0][0]

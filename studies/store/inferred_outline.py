@@ -15,14 +15,16 @@ import xarray as xr
 
 from remlbench.model.data import Data
 from remlbench.model.errors import InputError, InputWarning
+from remlbench.model.schema import Place
 from remlbench.model.spec import Model
 from remlbench.simulate.models import true_model
 from remlbench.simulate.population import Population
 from remlbench.studies.keys import leaves, look_up, to_json
+from remlbench.studies.plan.data_files import File
 from remlbench.studies.plan.planner import Scenario
 from remlbench.studies.plan.relabel import scopes
 from remlbench.studies.plan.scenarios import expand
-from remlbench.studies.plan.setups import SOURCES, File, Setup
+from remlbench.studies.plan.setups import Setup
 from remlbench.studies.plan.study import Study, Table
 from remlbench.studies.store.outline import stored_scenarios
 
@@ -133,7 +135,9 @@ def _population(setup: Setup, files: dict[str, Path]) -> Population | None:
         return setup.population(in_place=True)
     if not set(_digests(setup).values()) <= files.keys():
         return None
-    copies = {key: File.read(files[digest]) for key, digest in _digests(setup).items()}
+    copies: dict[Place, File] = {
+        ("data", key): File.read(files[digest]) for key, digest in _digests(setup).items()
+    }
     return dataclasses.replace(setup, files=copies).population(in_place=False)
 
 
@@ -161,7 +165,9 @@ def _terms(setup: Setup) -> Table:
 
 def _digests(setup: Setup) -> dict[str, str]:
     data = setup.description["data"] or {}
-    return {key: data[key].removeprefix("sha256:") for key in SOURCES if key in data}
+    return {
+        key: data[key].removeprefix("sha256:") for key in ("records", "pedigree") if key in data
+    }
 
 
 def _data_files(scenarios: list[Scenario], folder: Path) -> dict[str, Path]:

@@ -115,7 +115,7 @@ def _edits(old: Table, new: Table) -> list[str]:
 
 
 def _sentence(key: str, old: Any, new: Any) -> str:
-    if key in ("data.records", "data.pedigree") and old and new:
+    if str(old).startswith("sha256:") and str(new).startswith("sha256:"):
         return f"the content of {key} has changed"
     if key.startswith("estimators.") and key.endswith(".<code>"):
         return f"the code of the plug-in '{key[len('estimators.') : -len('.<code>')]}' has changed"

@@ -16,7 +16,8 @@ import remlbench
 from remlbench.estimators import faults
 from remlbench.estimators.driver import estimate
 from remlbench.estimators.faults import MachineFault
-from remlbench.estimators.likelihood import cholesky, factorisers
+from remlbench.estimators.likelihood import memory
+from remlbench.estimators.likelihood.sparse_solver import cholesky, factorisers
 from remlbench.estimators.methods import pooled
 from remlbench.estimators.plugins import functions
 from remlbench.estimators.settings import Settings
@@ -88,7 +89,7 @@ def test_a_fit_made_while_handling_a_fault_has_its_own_failures(problem):
 
 
 def test_a_process_that_is_allowed_little_memory_is_not_the_estimators_fault(problem, monkeypatch):
-    monkeypatch.setattr(cholesky, "memory", lambda: 1e8)
+    monkeypatch.setattr(memory, "memory", lambda: 1e8)
     with pytest.raises(MachineFault, match=r"0\.5 GB"):
         estimate(problem, Settings(method=lambda _: cholesky.require_memory(5e8, "this")))
     monkeypatch.setattr(faults, "_has_room", lambda: False)

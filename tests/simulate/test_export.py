@@ -24,7 +24,7 @@ from remlbench.model.errors import InputError, InputWarning
 from remlbench.model.read.model_files import load_model
 from remlbench.model.read.records import read_records
 from remlbench.model.relationships.pedigree import Pedigree
-from remlbench.simulate.export import write_replicate
+from remlbench.simulate.files.export import write_replicate
 
 HERD = random_mating(generations=4, size=30, sires=3, dams=10, overlap=3)
 TWO_TRAITS = animal_model(

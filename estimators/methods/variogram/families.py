@@ -8,6 +8,7 @@ from remlbench.estimators.protocol import Unsupported
 from remlbench.model.design import Design
 from remlbench.model.labels.views import depends_on, has_covariances
 from remlbench.model.relationships.pedigree import Pedigree
+from remlbench.model.spec import ADDITIVE
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,10 @@ def find_families(design: Design) -> Families:
     for name, bound in design.terms.items():
         if not has_covariances(bound):
             raise Unsupported(f"{depends_on(bound)}, and the variogram follows time alone")
+        if bound.spec.related not in (None, ADDITIVE):
+            raise Unsupported(
+                f"the variogram compares families, and cannot use the relationship of '{name}'"
+            )
         if not bound.acts.all():
             raise Unsupported(f"the variogram cannot keep '{name}' to some of the traits")
     subjects = int(design.subject.max()) + 1
@@ -48,7 +53,7 @@ def find_families(design: Design) -> Families:
     if more:
         raise Unsupported(f"the variogram cannot separate the correlated effects in '{name}'")
 
-    pedigree = design.records.pedigree if term.pedigree else None
+    pedigree = design.records.pedigree if term.related else None
     if pedigree is None:
         pedigree, level = _unrelated(design.terms[name].n_levels), design.terms[name].levels[0]
     else:
@@ -59,11 +64,11 @@ def find_families(design: Design) -> Families:
         raise Unsupported(f"the variogram needs each subject to stay in one level of '{column}'")
 
     known = animal[animal >= 0]
-    if term.pedigree and len(np.unique(known)) == len(known):
+    if term.related and len(np.unique(known)) == len(known):
         family, shares, kind = _sibs(pedigree, animal)
     else:
         # Clones, lines or a sire model: the members share the whole effect of their level.
-        own = float(_own(pedigree)[known].mean()) if term.pedigree else 1.0
+        own = float(_own(pedigree)[known].mean()) if term.related else 1.0
         family, shares, kind = animal, (own, own), f"levels of '{column}'"
     sizes = np.bincount(family[family >= 0])
     sizes = sizes[sizes > 0]

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from remlbench.model.errors import InputError
 from remlbench.model.read.levels import natural_order
+from remlbench.model.relationships.groups import Groups
 from remlbench.model.relationships.pedigree import Pedigree, kernels
 
 
@@ -23,6 +24,7 @@ class Lineage:
     grandsires: bool = False
     source: str = ""
     notes: list[str] = field(default_factory=list)
+    groups: Groups | None = None
 
     @classmethod
     def of(cls, pedigree: Pedigree) -> "Lineage":

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from remlbench.model.errors import InputError
+from remlbench.model.errors import InputError, suggest
 from remlbench.model.read.checks import warn
 from remlbench.model.read.families import qualified, read_families
 from remlbench.model.read.grid import flags
@@ -18,16 +18,22 @@ from remlbench.model.read.pedigree.lineage import Lineage
 from remlbench.model.read.pedigree.placeholders import warn_of_placeholders
 from remlbench.model.read.pedigree.unknown import unknown_codes
 from remlbench.model.read.table import Table
+from remlbench.model.relationships.groups import Groups
 
 
 def read_lineage(
-    table: Table, columns: PedigreeColumns, unknown: Sequence[str] = (), in_records: bool = False
+    table: Table,
+    columns: PedigreeColumns,
+    unknown: Sequence[str] = (),
+    in_records: bool = False,
+    groups: Sequence[str] = (),
 ) -> Lineage:
     """Each animal once, parents without a row included.
 
-    `unknown` are the user's own codes. A pedigree `in_records` may repeat an animal at will.
+    `unknown` and `groups` are the user's own codes for unknown parents. A pedigree
+    `in_records` may repeat an animal at will.
     """
-    ids, notes = _read_ids(table, columns, unknown)
+    ids, notes = _read_ids(table, columns, unknown, groups)
     (animal, sire, dam), names = ids.codes, ids.names
 
     def called(code: int) -> str:
@@ -76,13 +82,15 @@ def read_lineage(
     sire, dam = np.append(sire, -1)[first], np.append(dam, -1)[first]
     doubled = np.append(doubled, False)[first]
     lineage = Lineage(names, sire, dam, doubled, columns.grandsires, table.source)
+    if groups:
+        _add_groups(lineage, table, columns, groups, first, notes)
     warn_of_placeholders(lineage, first >= 0, within_families=columns.family is not None)
     lineage.notes = [*columns.notes, *notes, *_counts(lineage, first >= 0)]
     return lineage
 
 
 def _read_ids(
-    table: Table, columns: PedigreeColumns, declared: Sequence[str]
+    table: Table, columns: PedigreeColumns, codes_of_user: Sequence[str], groups: Sequence[str]
 ) -> tuple[Levels, list[str]]:
     """Three rows of codes, for animal, sire and dam, with −1 for every way to say unknown."""
     nobody = Levels(np.full(len(table), -1), pa.array([], pa.large_string()))
@@ -94,9 +102,11 @@ def _read_ids(
     names, notes = merged.dictionary, []
     if not table.has_header and _opens_with_header(codes, names):
         codes[:, 0] = -1
-    if declared:
+    if codes_of_user:
+        count = np.append(among(names, codes_of_user), False)[codes[1:]].sum()
+        notes.append(f"Parents taken as unknown for a code in 'unknown': {count:,}")
+    if declared := [*codes_of_user, *groups]:
         coded = np.append(among(names, declared), False)[codes]
-        notes.append(f"Parents taken as unknown for a code in 'unknown': {coded[1:].sum():,}")
         codes[1:][coded[1:]] = -1
     listed = np.bincount(codes[0] + 1, minlength=len(names) + 1)[1:] > 0
     unknown = unknown_codes(codes, names, listed, table.source)
@@ -108,6 +118,32 @@ def _read_ids(
     if columns.family is not None:
         ids = _within_families(table, columns.family, ids)
     return ids, notes
+
+
+def _add_groups(
+    lineage: Lineage,
+    table: Table,
+    columns: PedigreeColumns,
+    groups: Sequence[str],
+    rows: np.ndarray,
+    notes: list[str],
+) -> None:
+    """`rows` holds the row of each animal in the table, or −1."""
+    codes, known = np.full((2, len(rows)), -1), pa.array(groups, pa.large_string())
+    labels: set[str] = set()
+    for role, k in enumerate(columns.trio[1:]):
+        if k is not None:
+            parents = read_levels(table, k)
+            group = pc.index_in(parents.names, known).fill_null(-1).to_numpy()
+            codes[role] = np.append(np.append(group, -1)[parents.codes], -1)[rows]
+            labels.update(parents.names[:10_000].to_pylist())
+    for g, name in enumerate(groups):
+        if not (codes == g).any():
+            hint = suggest(name, sorted(labels - set(lineage.names.filter(rows >= 0).to_pylist())))
+            raise InputError(f"{table.source}: no parent has the code '{name}' of 'groups'. {hint}")
+    lineage.groups = Groups(list(groups), lineage.names.to_numpy(zero_copy_only=False), codes)
+    if others := int(((np.stack([lineage.sire, lineage.dam]) < 0) & (codes < 0)).sum()):
+        notes.append(f"Unknown parents without a group, counted with '{groups[0]}': {others:,}")
 
 
 def _within_families(table: Table, k: int, ids: Levels) -> Levels:

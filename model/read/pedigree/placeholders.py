@@ -73,8 +73,9 @@ def warn_of_placeholders(lineage: Lineage, has_row: np.ndarray, within_families:
     shown = [int(c) if c.isascii() and c.isdecimal() and c[0] != "0" else c for c in codes[:20]]
     warn(
         f"{lineage.source}: '{codes[0]}' has no {'parents' if has_row[k] else 'row'}, yet is "
-        f"{fate}.{more} If such a code means an unknown parent or a genetic group, set "
-        f"unknown = {json.dumps(shown, ensure_ascii=False)} in [data]. If it is an animal, give it "
+        f"{fate}.{more} If such a code means an unknown parent, set "
+        f"unknown = {json.dumps(shown, ensure_ascii=False)} in [data]; for genetic groups, list "
+        "the codes in 'groups' instead. If it is an animal, give it "
         f"{'its parents, where you know them' if has_row[k] else 'a row'}."
     )
 

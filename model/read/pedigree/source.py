@@ -36,7 +36,7 @@ def find_lineage(data: Data, records: Table | None = None) -> Lineage:
         table = read_table(source, expected_of_pedigree(data), "pedigree", data.encoding)
     assert table is not None
     columns = pedigree_columns(table, data)
-    return read_lineage(table, columns, data.unknown, in_records=shared)
+    return read_lineage(table, columns, data.unknown, shared, data.groups)
 
 
 def _same_table(a: Path | pd.DataFrame, b: Path | pd.DataFrame | None) -> bool:

@@ -45,8 +45,8 @@ def unknown_codes(
     if minus.sum() > 1:
         warnings.warn(
             f"{source}: {minus.sum():,} negative parents, such as {names[int(minus.argmax())]}, "
-            "are taken as unknown; genetic groups are not fitted. If they are animals, give "
-            "each a row.",
+            "are taken as unknown; genetic groups are not fitted. If they are groups, list them in "
+            "'groups' in [data]. If they are animals, give each a row.",
             InputWarning,
             stacklevel=2,
         )

@@ -1,5 +1,7 @@
 """The columns of the records that name animals: the subject and its parents."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pyarrow.compute as pc
 
@@ -14,6 +16,7 @@ from remlbench.model.read.pedigree.unknown import looks_unknown
 from remlbench.model.read.roles import Roles
 from remlbench.model.read.rows.usable import Columns
 from remlbench.model.read.table import Table
+from remlbench.model.relationships.named import Named
 
 
 def _parent_columns(columns: Columns, roles: Roles) -> dict[str, Levels]:
@@ -36,10 +39,18 @@ def drop_unknown_parents(
         columns[name] = column.without(unknown | among(column.names, declared))
 
 
+def drop_unknown_relatives(columns: Columns, roles: Roles, named: Mapping[str, Named]) -> None:
+    """Likewise in the columns of a relationship that is not the pedigree's, but for its own ids."""
+    for name, relationship in roles.matched.items():
+        if name != roles.subject and isinstance(column := columns[name], Levels):
+            absent = named[relationship].own.find(column.names.to_pylist()) < 0
+            columns[name] = column.without(looks_unknown(column.names) & absent)
+
+
 def warn_of_unknown_parents(columns: Columns, roles: Roles, source: str) -> None:
     """Without a pedigree, nothing says whether a parent 0 is an animal."""
     for name, column in _parent_columns(columns, roles).items():
-        if (unknown := looks_unknown(column.names)).any():
+        if name not in roles.matched and (unknown := looks_unknown(column.names)).any():
             counts = np.bincount(column.codes + 1, minlength=len(unknown) + 1)[1:]
             code = int((counts * unknown).argmax())
             # Equal families numbered from 0 are common too, and need no remark.
@@ -73,7 +84,7 @@ def qualify_ids(
     for name, column in parents.items():
         if name == roles.subject or table.find(name) == k:
             continue
-        column = column.without(among(column.names, data.unknown))
+        column = column.without(among(column.names, [*data.unknown, *data.groups]))
         whole = families.qualified(column, family, table.source)
         unknown = np.zeros(len(whole.names) + 1, bool)
         unknown[whole.codes[np.append(looks_unknown(column.names), False)[column.codes]]] = True

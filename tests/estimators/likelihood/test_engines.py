@@ -9,7 +9,7 @@ from random_models import random_problem, variance_matrix
 from scipy.linalg import null_space
 from scipy.stats import multivariate_normal
 
-from remlbench.estimators.likelihood import factorisers
+from remlbench.estimators.likelihood.sparse_solver import factorisers
 from remlbench.estimators.likelihood.surface import Likelihood, engine_for
 from remlbench.estimators.methods.pc import eigenvector_chart
 from remlbench.estimators.search.scales import chart_on

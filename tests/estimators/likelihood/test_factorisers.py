@@ -8,7 +8,7 @@ import pytest
 from random_models import random_problem
 from scipy import sparse
 
-from remlbench.estimators.likelihood import factorisers
+from remlbench.estimators.likelihood.sparse_solver import factorisers
 from remlbench.estimators.likelihood.surface import Likelihood, engine_for
 from remlbench.studies.store.dataset import versions
 

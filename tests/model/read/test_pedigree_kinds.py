@@ -42,7 +42,7 @@ def coded(column, code, count):
 
 
 def parents(source, **keys):
-    return read_pedigree(Data(pedigree=source, **keys))[0].to_frame()
+    return read_pedigree(Data(pedigree=source, **keys)).pedigree.to_frame()
 
 
 def saved(folder, frame, name="pedigree.txt", sep=" ", header=False):

@@ -47,7 +47,7 @@ def relationships(pedigree):
 @pytest.mark.parametrize("kind", ["dh", "mgs"])
 def test_the_matrix_is_that_of_the_tabular_method(kind, seed):
     frame, a = drawn(kind, seed)
-    pedigree = read_pedigree(Data(pedigree=frame))[0]
+    pedigree = read_pedigree(Data(pedigree=frame)).pedigree
     at = pedigree.positions(np.arange(1, SIZE + 1))
     assert sorted(at) == list(np.flatnonzero(pedigree.listed))
     # Offspring of two doubled haploids keep a Mendelian variance of 1e-8.
@@ -79,7 +79,7 @@ def test_the_inverse_and_determinant_for_doubled_haploids_and_their_offspring():
             [0.5, 0.75, 0.75, 1.25, 0.75, 1.25],
         ]
     )
-    pedigree = read_pedigree(Data(pedigree=frame))[0]
+    pedigree = read_pedigree(Data(pedigree=frame)).pedigree
     np.testing.assert_allclose(pedigree.inverse().toarray(), np.linalg.inv(a), atol=1e-12)
     assert pedigree.logdet == pytest.approx(np.linalg.slogdet(a)[1], abs=1e-12)
     ignoring = pedigree.replace(inbreeding=False)
@@ -89,7 +89,7 @@ def test_the_inverse_and_determinant_for_doubled_haploids_and_their_offspring():
 
 def test_the_inverse_and_determinant_once_the_unlisted_dams_are_absorbed():
     frame, a = drawn("mgs", 0)
-    pedigree = read_pedigree(Data(pedigree=frame))[0]
+    pedigree = read_pedigree(Data(pedigree=frame)).pedigree
     at, dams = pedigree.positions(np.arange(1, SIZE + 1)), np.flatnonzero(~pedigree.listed)
     q = pedigree.inverse().toarray()
     across, among = q[np.ix_(at, dams)], q[np.ix_(dams, dams)]

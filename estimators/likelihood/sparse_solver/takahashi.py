@@ -17,7 +17,7 @@ small that making a view would cost more than the arithmetic.
 
 import numpy as np
 
-from remlbench.estimators.likelihood.symbolic import Fronts
+from remlbench.estimators.likelihood.sparse_solver.symbolic import Fronts
 from remlbench.model.jet import Array
 from remlbench.model.runtime.compiled import kernel
 

@@ -14,7 +14,7 @@ from remlbench.model.output import atomic, write_csv, write_text
 from remlbench.model.read.column_names import DAM, role_name
 from remlbench.model.records import Records
 from remlbench.model.relationships.pedigree import Pedigree
-from remlbench.model.spec import Model
+from remlbench.model.spec import ADDITIVE, Model
 from remlbench.model.terms.levels import column_of, level_text
 from remlbench.simulate.effects import values_of
 
@@ -43,6 +43,12 @@ def write_coded(folder: Path, records: Records, model: Model) -> None:
         raise InputError(
             "the coded files cannot mark doubled haploids, so WOMBAT and BLUPF90 would take them "
             "for ordinary offspring. Leave out --coded."
+        )
+    others = {term.related for term in model.random.values()} - {None, ADDITIVE}
+    if others or (records.groups is not None and model.groups):
+        raise InputError(
+            "the coded files hold only the additive relationship of a pedigree, without genetic "
+            "groups. Leave out --coded, and use the other files."
         )
     values = records.frame[model.traits].to_numpy(float)
     recorded = ~np.isnan(values).all(1)
@@ -109,7 +115,7 @@ def _coded_columns(records: Records, model: Model) -> Coded:
             coded.columns[name] = own + 1
             coded.labels[name] = np.array([*map(level_text, labels)], object)
 
-    by = [(term.columns(records.subject), term.pedigree) for term in model.random.values()]
+    by = [(term.columns(records.subject), term.related) for term in model.random.values()]
     frame = frame.assign(**{name: column_of(frame, name) for names, _ in by for name in names})
     related = {name for names, on_pedigree in by if on_pedigree for name in names}
     # The columns of one term draw on one set of levels.

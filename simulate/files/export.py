@@ -9,8 +9,8 @@ from dataclasses import replace
 from remlbench.model.output import claim_folder, write_text
 from remlbench.model.spec import Model
 from remlbench.model.write import write_model_files
-from remlbench.simulate.coded import CODED_FILES, write_coded
 from remlbench.simulate.experiment import Replicate
+from remlbench.simulate.files.coded import CODED_FILES, write_coded
 
 
 def write_replicate(

@@ -1,17 +1,14 @@
 """A sparse symmetric system that is ordered and analysed once, and refilled many times."""
 
-from remlbench.estimators.likelihood.memory import BYTES_AN_ELEMENT, require_memory
-import contextlib
-import os
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 from scipy import sparse
 
-from remlbench.estimators.likelihood import factorisers, symbolic, takahashi
-from remlbench.model.errors import InputError
+from remlbench.estimators.likelihood.memory import BYTES_AN_ELEMENT, require_memory
+from remlbench.estimators.likelihood.sparse_solver import factorisers, symbolic, takahashi
 from remlbench.model.jet import Array
+
 
 class SparseSystem:
     """Equations are renumbered by `order`; values lie on the lower triangle `indptr`, `indices`."""

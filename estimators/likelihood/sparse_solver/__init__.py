@@ -1,0 +1,1 @@
+"""Ordering, factorising and selectively inverting a sparse symmetric matrix."""

@@ -1,0 +1,1 @@
+"""Reading markers and relationship matrices."""

@@ -1,0 +1,1 @@
+"""A replicate written out, for remlbench or for other programs."""
