@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from random_relationships import of_kind, outbred
 
 from remlbench.estimators.likelihood.dense import DenseEngine
 from remlbench.estimators.protocol import Problem
@@ -69,10 +70,15 @@ def random_term(rng, traits, timed, residual):
     }.get(kind, {})
 
 
-def random_design(seed, size=20, balanced=False, columns=False):
-    """With `columns`, some terms depend on columns of the records, or act on some traits only."""
+def random_design(seed, size=20, balanced=False, columns=False, kind=None):
+    """With `columns`, some terms depend on columns of the records, or act on some traits only.
+
+    With a `kind`, the genetic term has that kind of relationship.
+    """
     rng = np.random.default_rng(seed)
     pedigree, recorded = random_pedigree(rng, size, balanced)
+    if kind:
+        pedigree, recorded = outbred(rng, size), np.flatnonzero(rng.random(size) < 0.85)
     traits = ["a", "b", "c"][: pick(rng, [1, 1, 2, 3])]
     timed = len(traits) < 3 and rng.random() < 0.7
     times = TIMES if timed else TIMES[: pick(rng, [1, 2])]
@@ -100,7 +106,14 @@ def random_design(seed, size=20, balanced=False, columns=False):
         model["weights"] = "w"
     if columns:
         depend_on_columns(rng, frame, model, balanced)
-    return Design(Records(frame, "id", "age" if timed else None, pedigree), Model.parse(model))
+    named = {}
+    if kind:
+        named, name, _ = of_kind(kind, pedigree, rng)
+        random["genetic"] |= {"pedigree": False, "relationship": name}
+        if not balanced and rng.random() < 0.3:
+            random["additive"] = {"pedigree": True}
+    records = Records(frame, "id", "age" if timed else None, pedigree, named=named)
+    return Design(records, Model.parse(model))
 
 
 def depend_on_columns(rng, frame, model, balanced):
@@ -137,9 +150,9 @@ def variance_matrix(design, state):
     return sum(engine.variance(t, term.matrix(state).ravel()) for t, term in terms)
 
 
-def random_problem(seed, size=20, balanced=False, columns=False):
+def random_problem(seed, size=20, balanced=False, columns=False, kind=None):
     """A problem drawn from a random state of a random design, and that state."""
-    design = random_design(seed, size, balanced, columns)
+    design = random_design(seed, size, balanced, columns, kind)
     rng = np.random.default_rng([seed, 1])
     noise = Problem(design, rng.standard_normal(design.n) * 3.0**design.trait)
     state = starting_state(noise.moments, "random", rng)

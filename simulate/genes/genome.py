@@ -75,7 +75,7 @@ def choose_qtl(
         assert term.qtl
         if term.qtl > len(panel) - (not term.on_panel):
             raise InputError(
-                f"truth.random.{name}: {term.qtl:,} 'qtl' cannot be taken from {len(panel):,} markers"
+                f"truth.random.{name}: {len(panel):,} markers are too few for {term.qtl:,} 'qtl'"
             )
         if term.on_panel:
             chosen[name] = np.sort(rng.permutation(panel)[: term.qtl])

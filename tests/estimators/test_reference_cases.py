@@ -58,6 +58,12 @@ def more_cases(shared, pattern):
     return {folder.name: faults for folder in folders if (faults := check(folder))}
 
 
-@pytest.mark.parametrize("pattern", ["file-*", "term-*"])
-def test_everyday_files_and_models_give_the_known_answers(shared, pattern):
+@pytest.mark.parametrize("pattern", ["file-*", "term-*", "related-*"])
+def test_everyday_files_models_and_relationships_give_the_known_answers(shared, pattern):
     assert more_cases(shared, pattern) == {}
+
+
+def test_the_effect_of_a_genetic_group_is_the_published_one(shared):
+    fit = remlbench.fit(shared / "more-cases/related-genetic-groups/model.toml")
+    effect = fit.fixed_effects().set_index("effect").loc["group[g1]"]
+    assert (effect["estimate"], effect["se"]) == pytest.approx((3.1167796, 0.0892943), rel=1e-3)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from populations import animal_model, build, draws, half_sibs, random_mating, related, same
+from random_relationships import dominance, genomic, single_step
 from scipy import stats
 
 from remlbench.model.errors import InputError
@@ -280,3 +281,59 @@ def test_genotype_by_environment_on_a_real_pedigree_without_records():
     k = np.outer(term["loadings"], term["loadings"]) + np.diag(term["specific"])
     site = records.frame["site"].cat.codes
     assert matches(y, k[np.ix_(site, site)] * related(records) + 0.3 * np.eye(18))
+
+
+FAMILIES = {"kind": "full-sib", "sires": 2, "dams": 2, "progeny": 2, "record_founders": True}
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        {},
+        {"blend": 0.3},
+        {"genotyped": 0.5, "base": "additive"},
+        {"genotyped": 0.5, "base": "additive", "blend": 0.2},
+    ],
+)
+@pytest.mark.parametrize("markers", [8, 50])
+def test_values_drawn_from_markers(table, markers):
+    design = {"pedigree": FAMILIES, "genome": {"markers": markers}, "relationships": {"R": table}}
+    truth = {"random": {"g": {"relationship": "R", "covariance": G.tolist()}}}
+    records, y, _ = sample(
+        design | {"traits": ["a", "b"]}, truth | {"residual": {"covariance": 0.1}}
+    )
+    own, blend, a = records.named["R"].markers, table.get("blend", 0), related(records)
+    at = records.pedigree.positions(own.ids)
+    base = a[np.ix_(at, at)] if "base" in table else np.eye(len(at))
+    h = single_step(a, (1 - blend) * genomic(own.dosages()) + blend * base, at)
+    assert matches(y, np.kron(h, G) + 0.1 * np.eye(y.shape[1]))
+
+
+@pytest.mark.parametrize("inverse", [False, True])
+def test_values_drawn_from_a_given_matrix(inverse):
+    ids, k = list("dbca"), np.array([[2, 1, 0, 1], [1, 1, 0, 0], [0, 0, 3, 1], [1, 0, 1, 2.0]])
+    table = {"matrix": np.linalg.inv(k) if inverse else k, "ids": ids, "inverse": inverse}
+    data = {"records": pd.DataFrame({"id": ids}), "subject": "id", "relationships": {"K": table}}
+    truth = {
+        "random": {"g": {"relationship": "K", "covariance": 1}},
+        "residual": {"covariance": 0.1},
+    }
+    _, y, _ = sample(None, truth, data=data)
+    assert matches(y, k[np.ix_([3, 1, 2, 0], [3, 1, 2, 0])] + 0.1 * np.eye(4))
+
+
+def test_dominance_beside_breeding_values():
+    pedigree = random_mating(size=14, sires=2, dams=2, record_founders=True)
+    truth = animal_model(0.2, 0.1, dominance={"relationship": "dominance", "covariance": 2})
+    records, y, _ = sample({"pedigree": pedigree}, truth)
+    assert matches(y, 0.2 * related(records) + 2 * dominance(records.pedigree) + 0.1 * np.eye(18))
+    assert not matches(y, 2.2 * related(records) + 0.1 * np.eye(18))
+
+
+def test_groups_add_their_effects_in_proportion_to_their_shares():
+    design = {"pedigree": FAMILIES, "groups": {"local": 0.5, "imported": 0.5}}
+    records, y, _ = sample(design, {"groups": {"imported": 4}, "residual": {"covariance": 0}})
+    means = pd.Series(y[0], records.frame["id"].to_numpy())
+    assert sorted(means[:6]) == [0, 0, 0, 4, 4, 4]
+    parents = (means[records.frame[role][6:].to_numpy()].to_numpy() for role in ("sire", "dam"))
+    np.testing.assert_allclose(means[6:], sum(parents) / 2)

@@ -29,7 +29,7 @@ def open_table(
 ) -> Table:
     """With its first line as a header, unless `is_header` finds that line to be data."""
     if isinstance(source, pd.DataFrame):
-        return read_table(_with_ids(source), Expected(lambda _: False), what)
+        return read_table(_with_ids(source, what), Expected(lambda _: False), what)
     subject = loosely(data.subject or "id")
     expected = Expected(lambda name: name == subject or role_name(name) in ANIMAL)
     with warnings.catch_warnings():
@@ -41,13 +41,16 @@ def open_table(
     return read_table(source, Expected(lambda _: False, header_optional=True), what, data.encoding)
 
 
-def _with_ids(frame: pd.DataFrame) -> pd.DataFrame:
+def _with_ids(frame: pd.DataFrame, what: str) -> pd.DataFrame:
     """An index that says more than the number of the row holds the ids."""
     index, labels = frame.index, [str(name) for name in frame.columns]
     if index.nlevels > 1 or role_name(labels[0] if labels else "") in ANIMAL:
         return frame
-    if index.equals(pd.RangeIndex(len(frame))) and index.name is None:
-        return frame
+    if index.name is None and pd.api.types.is_integer_dtype(index):  # perhaps of rows picked out
+        texts = bool(labels) and not pd.api.types.is_numeric_dtype(frame.iloc[:, 0])
+        square = what != "matrix" or len(frame) == len(labels)
+        if texts or not square or index.equals(pd.RangeIndex(len(frame))):
+            return frame
     frame = frame.copy(deep=False)
     frame.insert(0, "id", index, allow_duplicates=True)
     return frame.rename_axis(None)

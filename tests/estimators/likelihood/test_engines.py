@@ -6,6 +6,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from populations import relationships
 from random_models import random_problem, variance_matrix
+from random_relationships import KINDS
 from scipy.linalg import null_space
 from scipy.stats import multivariate_normal
 
@@ -66,6 +67,23 @@ def problem_on_columns(seed, balanced=False):
 @given(seeds, st.sampled_from(["sparse", "sparse", "spectral"]))
 def test_terms_on_columns_and_on_some_traits_equal_dense(seed, engine):
     assert_equals_dense(engine, *problem_on_columns(seed, balanced=engine == "spectral"))
+
+
+@settings(max_examples=15)
+@given(seeds, st.booleans())
+def test_direct_equals_dense(seed, columns):
+    assert_equals_dense("direct", *(problem_on_columns if columns else random_problem)(seed))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=3)
+@given(seeds)
+def test_the_engines_agree_on_each_kind_of_relationship(kind, seed):
+    for engines, balanced in ((["sparse", "direct"], False), (["spectral"], True)):
+        problem, state = random_problem(seed, 21, balanced, kind=kind)
+        assume(problem.design.parameter_count <= min(problem.design.freedom, 30))
+        for engine in engines:
+            assert_equals_dense(engine, problem, state, tolerance=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(3))
