@@ -37,7 +37,7 @@ def parse() -> tuple[argparse.Namespace, list[str]]:
     parser.add_argument(
         "--reference",
         type=Path,
-        default=page.PAGE.parents[2] / "shared",
+        default=Path(__file__).resolve().parents[2] / "shared",
         metavar="DIR",
         help="the folder with the reference cases/ and data/",
     )

@@ -12,6 +12,8 @@ from benchmarks.side_by_side import (
     half_sibs_gemma,
     holstein_inverse,
     holstein_iterations,
+    mouse,
+    mouse_replicate,
     reference_case,
     simulate_and_fit,
 )
@@ -74,6 +76,13 @@ SPEED = {
         _case("cattle-gau", "cattle", "nlme", repeats=11),
         faster=2,
     ),
+    "mouse": Comparison("1,410 mice, 12,226 markers, .bed to estimates", "GEMMA", mouse, faster=4),
+    "mouse-replicate": Comparison(
+        "Simulate and fit on their G", "GEMMA, given G", mouse_replicate, faster=100
+    ),
+    "mouse-eigenvectors": Comparison(
+        "The same", "GEMMA, given G's eigenvectors", partial(mouse_replicate, decomposed=True)
+    ),
     "simulate-1": Comparison(
         "Simulate and fit one trait, 100 × 10 half-sibs",
         "lme4 `refit`",
@@ -114,6 +123,7 @@ SCALE = {
         "Simulation, inbreeding and A⁻¹, a million animals", "1 min, 2 GB", scale.pedigree
     ),
     "livestock": Growth("One trait, 200,000 animals, 2,000 groups", "4 GB", scale.one_trait),
+    "markers": Growth("One trait, 10,000 individuals, 50,000 markers", "6 GB", scale.markers),
     **{
         f"rank-{rank}": Growth(
             f"Eight traits, 8,044 animals, rank {rank}",

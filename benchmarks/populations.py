@@ -4,6 +4,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from bed_reader import create_bed
 
 from remlbench.simulate.files.export import write_replicate
 from remlbench.studies.plan.study import load_study
@@ -89,3 +91,19 @@ def write_files(study: Table, folder: Path) -> Path:
     scenario, bench = open_scenario(load_study(study), scenario=0, replicate=0)
     write_replicate(folder, bench.replicate(0), scenario.setup.model, bench.population.truth)
     return folder / "model.toml"
+
+
+def write_genotyped(folder: Path, individuals: int, markers: int) -> Table:
+    """A model of unrelated individuals with h² = 0.5. The markers are written one at a time."""
+    rng, ids = np.random.default_rng(1), [f"i{i}" for i in range(individuals)]
+    frequencies = rng.uniform(0.05, 0.95, markers)
+    effects = rng.normal(size=markers) / np.sqrt(2 * frequencies @ (1 - frequencies))
+    y, bed = rng.normal(size=individuals), folder / "markers.bed"
+    with create_bed(bed, individuals, markers, {"iid": ids}) as file:
+        for p, effect in zip(frequencies, effects, strict=True):
+            dosages = rng.binomial(2, p, individuals).astype(np.int8)
+            file.write(dosages)
+            y += effect * dosages
+    data = {"records": pd.DataFrame({"id": ids, "y": y}), "subject": "id"}
+    data["relationships"] = {"G": {"markers": bed}}
+    return {"data": data, "model": {"random": {"genetic": {"relationship": "G"}}}}

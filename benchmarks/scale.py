@@ -4,7 +4,14 @@ from unittest import mock
 
 import remlbench
 from benchmarks.measure import Load, Setting, converged, peak_memory, timed
-from benchmarks.populations import Table, beef_herd, half_sibs, livestock, write_files
+from benchmarks.populations import (
+    Table,
+    beef_herd,
+    half_sibs,
+    livestock,
+    write_files,
+    write_genotyped,
+)
 from remlbench.studies.run import runner
 from remlbench.studies.run.replay import open_scenario
 from remlbench.studies.run.schedule import Schedule
@@ -44,6 +51,15 @@ def one_trait(setting: Setting, share: float) -> Load:
     load, fit = _fit_from_files(setting, livestock(round(200_000 * share)))
     fixed = f"{len(fit.problem.design.fixed.names):,} fixed effects and {len(fit.aliased)} aliased"
     return Load(load.seconds, load.memory, f"{load.note}, {fixed}")
+
+
+def markers(setting: Setting, share: float) -> Load:
+    """From a .bed file to estimates. The share applies to the individuals and to the markers."""
+    remlbench.fit(write_genotyped(setting.scratch, 100, 500))
+    model = write_genotyped(setting.scratch, round(10_000 * share), round(50_000 * share))
+    seconds, fit = timed(lambda: converged(remlbench.fit(model)))
+    note = f"h² {fit.estimates['h2']:.2f} ± {fit.se['h2']:.2f}, where the truth is 0.5"
+    return Load(seconds, peak_memory(), note)
 
 
 def eight_traits(setting: Setting, share: float, rank: int) -> Load:

@@ -111,10 +111,35 @@ def half_sibs_gemma(setting: Setting) -> Speed:
     return _against(seconds, fit, peer)
 
 
-def simulate_and_fit(setting: Setting, traits: int, task: str, peer: str, repeats: int) -> Speed:
-    """Seconds a replicate: of a whole study for remlbench, and of a bare loop for the peer."""
-    study = half_sibs(traits) | {"estimators": {"auto": {}}}
-    replicates = 20 if setting.quick else 2000 // min(traits, 2)
+def mouse(setting: Setting) -> Speed:
+    model = setting.file("more-cases", "related-mouse-cd8", "model.toml")
+    seconds = median_seconds(lambda: remlbench.fit(model), setting.repeats(7))
+    fit, bed = converged(remlbench.fit(model)), setting.file("data", "mouse.bed")
+    peer = partial(gemma.from_markers, fit.problem, bed, setting.scratch, setting.repeats(3))
+    return _against(seconds, fit, peer)
+
+
+def mouse_replicate(setting: Setting, decomposed: bool = False) -> Speed:
+    """New records for the same mice. log L is compared on one replicate that both fit."""
+    data = {
+        "records": setting.file("data", "mouse_records.csv"),
+        "subject": "id",
+        "relationships": {"G": {"markers": setting.file("data", "mouse.bed")}},
+    }
+    truth = {
+        "random": {"genetic": {"relationship": "G", "covariance": 0.5}},
+        "residual": {"covariance": 0.35},
+    }
+    study = {"data": data, "truth": truth, "model": {"response": "cd8"}}
+    seconds = _a_replicate(setting, study, 2000)
+    fit = converged(remlbench.replay(study, estimator="auto"))
+    peer = partial(gemma.run, fit.problem, "id", setting.scratch, setting.repeats(7), decomposed)
+    return _against(seconds, fit, peer)
+
+
+def _a_replicate(setting: Setting, study: dict[str, Any], replicates: int) -> float:
+    """The seconds of a whole study with `auto`, over its number of replicates."""
+    study, replicates = study | {"estimators": {"auto": {}}}, 20 if setting.quick else replicates
     remlbench.run(study | {"replicates": 2}, workers=1)
     runs = [
         timed(lambda: remlbench.run(study | {"replicates": replicates}, workers=1))
@@ -123,8 +148,13 @@ def simulate_and_fit(setting: Setting, traits: int, task: str, peer: str, repeat
     statuses = set(runs[0][1].status.values.flat)
     if not statuses <= set(CONVERGED):
         raise RuntimeError(f"some fits did not converge: {sorted(statuses)}")
-    seconds = statistics.median(seconds for seconds, _ in runs) / replicates
+    return statistics.median(seconds for seconds, _ in runs) / replicates
 
+
+def simulate_and_fit(setting: Setting, traits: int, task: str, peer: str, repeats: int) -> Speed:
+    """Seconds a replicate: of a whole study for remlbench, and of a bare loop for the peer."""
+    study = half_sibs(traits)
+    seconds = _a_replicate(setting, study, 2000 // min(traits, 2))
     fit = converged(remlbench.fit(write_files(study, setting.scratch)))
     truth = study["truth"]
     for name, term in (("genetic", truth["random"]["genetic"]), ("residual", truth["residual"])):

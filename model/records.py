@@ -66,7 +66,8 @@ class Records:
         lines = [line]
         if self.pedigree is not None:
             pedigree, f = self.pedigree, self.pedigree.inbreeding[self.pedigree.listed]
-            line = f"Pedigree: {len(f):,} animals, {pedigree.depth:,} generations deep, "
+            depth = f"{pedigree.depth:,} generation{'s' * (pedigree.depth != 1)}"
+            line = f"Pedigree: {len(f):,} animals, {depth} deep, "
             if f.any():
                 line += f"{(f > 0).sum():,} inbred (mean F {f.mean():.3g}, largest {f.max():.3g})"
                 line += "" if pedigree.allows_for_inbreeding else ", ignored as asked"

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +22,16 @@ from remlbench.model.spec import Model
 
 
 def write_model_files(
-    folder: str | os.PathLike[str], records: Records, values: np.ndarray, model: Model
+    folder: str | os.PathLike[str],
+    records: Records,
+    values: np.ndarray,
+    model: Model,
+    others: Iterable[str] = (),
 ) -> Path:
     """Write records.csv, pedigree.csv if there is a pedigree, and model.toml, which is returned.
 
-    Each named relationship of the model gets files too. `values` is rows × the model's traits,
-    and is written with every digit.
+    The model's named relationships get files too, and so do any `others`. `values` is rows × the
+    model's traits, and is written with every digit.
     """
     folder = Path(folder)
     frame = records.frame.copy(deep=False)
@@ -46,7 +51,7 @@ def write_model_files(
             data["inbreeding"] = False
         if records.groups is not None:
             data["groups"] = records.groups.names
-    used = (term.related for term in model.random.values() if term.related)
+    used = [*(term.related for term in model.random.values() if term.related), *others]
     for name in dict.fromkeys(n for own in used for n in with_bases(own, records.named)):
         if name in records.named:
             written = write_relationship(folder, name, records.named[name])

@@ -4,7 +4,7 @@ import os
 import re
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -55,6 +55,20 @@ class Table:
 
     def where(self, row: int) -> str:
         return f"{self.source}, {self.unit} {self.places[row]}"
+
+    def only(self, columns: list[int]) -> "Table":
+        """These columns, in this order."""
+
+        def renumbered(parts: dict[int, Any]) -> dict[int, Any]:
+            return {new: parts[old] for new, old in enumerate(columns) if old in parts}
+
+        return replace(
+            self,
+            names=[self.names[k] for k in columns],
+            cells=lambda k: self.cells(columns[k]),
+            levels=renumbered(self.levels),
+            uncalculated=renumbered(self.uncalculated),
+        )
 
     def name_formulas(self, k: int) -> None:
         """Say, once, which cells of a column that is used are empty for want of calculation."""

@@ -20,15 +20,17 @@ def write_replicate(
     truth: Mapping[str, float],
     coded: bool = False,
 ) -> None:
-    """Write records.csv, pedigree.csv, model.toml and truth.json, and the coded files if asked."""
+    """Write the data, model.toml and truth.json, and the coded files if asked."""
     out = claim_folder(folder)
     # Files of an earlier replicate must not pass for this one's.
     for name in ("pedigree.csv", *CODED_FILES):
         (out / name).unlink(missing_ok=True)
+    for path in out.glob("relationship-*"):
+        path.unlink()
     frame = replicate.records.frame.copy(deep=False)
     frame[replicate.traits] = replicate.values
     records = replace(replicate.records, frame=frame)
-    write_model_files(out, records, replicate.responses(model), model)
+    write_model_files(out, records, replicate.responses(model), model, records.named)
     values = {label: value if math.isfinite(value) else None for label, value in truth.items()}
     write_text(json.dumps(values, indent=2, ensure_ascii=False) + "\n", out / "truth.json")
     if coded:

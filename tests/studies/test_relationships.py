@@ -73,6 +73,13 @@ def test_a_replicate_is_written_as_files_that_give_the_same_fit(estimator, tmp_p
     assert (again.records, again.loglik) == (fit.records, pytest.approx(fit.loglik, abs=1e-6))
 
 
+def test_the_markers_are_written_even_if_the_model_has_no_use_for_them(tmp_path):
+    (tmp_path / "s.toml").write_text(tomli_w.dumps(COMPARISON))
+    assert main(["simulate", str(tmp_path / "s.toml"), "-o", str(tmp_path / "out")]) == 0
+    written = sorted(path.name for path in (tmp_path / "out").glob("*.bed"))
+    assert written == ["relationship-G.bed", "relationship-H.bed"]
+
+
 def test_coded_files_refuse_what_they_cannot_hold(tmp_path, capsys):
     (tmp_path / "s.toml").write_text(tomli_w.dumps(COMPARISON))
     assert main(["simulate", str(tmp_path / "s.toml"), "-o", str(tmp_path / "out"), "--coded"]) == 2

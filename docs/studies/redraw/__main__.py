@@ -15,6 +15,7 @@ import algorithms
 import kirkpatrick
 import matplotlib
 import papers
+import relationships
 import validation
 
 import remlbench
@@ -32,6 +33,8 @@ DRAW = {
     "exact-theory": validation.exact_theory,
     "boundary": algorithms.boundary,
     "selection": validation.selection,
+    "groups-and-dominance": relationships.groups_and_dominance,
+    "genomic-precision": relationships.genomic_precision,
 }
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from remlbench.model.data import Data
 from remlbench.model.errors import InputError
@@ -17,7 +18,7 @@ from remlbench.model.read.families import SEPARATOR
 from remlbench.model.read.layout import Expected
 from remlbench.model.read.levels import read_levels
 from remlbench.model.read.numbers import MISSING, read_numbers
-from remlbench.model.read.table import Table, read_table
+from remlbench.model.read.table import Table, is_text, read_table
 from remlbench.model.read.text import decode, read_bytes
 
 COMPANIONS = {".bed": (".bim", ".fam"), ".grm.bin": (".grm.id",)}
@@ -36,9 +37,33 @@ def open_table(
         # Here it is the rule for the column of ids to have no name.
         warnings.filterwarnings("ignore", ".*the header is one name short")
         table = read_table(source, expected, what, data.encoding)
-    if is_header(table):
+    if is_header(table := _without_blanks(table)):
         return table
-    return read_table(source, Expected(lambda _: False, header_optional=True), what, data.encoding)
+    headless = Expected(lambda _: False, header_optional=True)
+    return _without_blanks(read_table(source, headless, what, data.encoding))
+
+
+def _without_blanks(table: Table) -> Table:
+    """Without the empty columns that a spreadsheet or a trailing separator leaves at the sides."""
+
+    def blank(k: int) -> bool:
+        cells, unnamed = table.cells(k), not (table.has_header and table.names[k])
+        return unnamed and is_text(cells) and not pc.any(pc.not_equal(cells, "")).as_py()
+
+    kept = list(range(len(table.names)))
+    for end in (0, -1):
+        while len(kept) > 1 and blank(kept[end]):
+            del kept[end]
+    return table if len(kept) == len(table.names) else table.only(kept)
+
+
+def ids_first(table: Table, data: Data) -> Table:
+    """With the column that is named for the ids in front, wherever it stood."""
+    for name in (loosely(data.subject or "id"), "id"):
+        if table.has_header and name in table.loose_names:
+            k = table.loose_names.index(name)
+            return table.only([k, *range(k), *range(k + 1, len(table.names))])
+    return table
 
 
 def _with_ids(frame: pd.DataFrame, what: str) -> pd.DataFrame:

@@ -41,6 +41,7 @@ def read_markers(
     table = labelled.open_table(source, data, "markers", lambda t: _is_header(t, missing))
     first = 6 if table.loose_names[:6] == RAW_COLUMNS else int(ids is None)
     if ids is None:
+        table = table if first == 6 else labelled.ids_first(table, data)
         family = 0 if first == 6 and data.family is not None else None
         ids = labelled.once_each(labelled.ids_in(table, int(first == 6), family), table.source)
     labelled.require_count(ids, len(table), table.source)

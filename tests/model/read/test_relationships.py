@@ -67,6 +67,8 @@ MARKER_TEXTS = {
     "unnamed ids": lambda f: f.rename_axis(None).to_csv(sep=";", decimal=","),
     "numbered markers": lambda f: f.set_axis(range(1, 41), axis=1).to_csv(sep="\t"),
     "shuffled": lambda f: gzip.compress(f.iloc[::-1, ::-1].to_csv().encode()),
+    "ids last": lambda f: f.reset_index().iloc[:, ::-1].to_csv(index=False),
+    "empty sides": lambda f: "".join(f",{line},\n" for line in f.to_csv().splitlines()),
     "raw": raw_of_plink,
     "digits": digits,
 }
@@ -115,6 +117,10 @@ MATRIX_TEXTS = {
     "with R's names": lambda f: f.add_prefix("X").to_csv(),
     "ids in the header alone": lambda f: f.to_csv(index=False),
     "ids in a column alone": lambda f: f.to_csv(header=False, sep="\t"),
+    "trailing commas": lambda f: f.to_csv(lineterminator=",\n"),
+    "triplets with trailing commas": lambda f: triplets(f).to_csv(
+        index=False, lineterminator=",\n"
+    ),
     "one triangle": lambda f: f.where(np.tri(12, dtype=bool)).to_csv(),
     "triplets": lambda f: triplets(f).to_csv(index=False),
     "upper triplets": lambda f: triplets(f, np.triu).to_csv(index=False, header=False, sep=" "),
@@ -168,9 +174,7 @@ def test_a_singular_matrix_that_was_rounded_fits_alike_on_every_engine():
         [RECORDS.assign(y=RECORDS["y"] + shift) for shift in RNG.normal(size=(3, 10))]
     )
     model = {"data": data_with({"matrix": G.round(4)}, records), "model": MODEL}
-    found = [
-        remlbench.fit(model, engine=engine).loglik for engine in ("dense", "sparse", "direct")
-    ]
+    found = [remlbench.fit(model, engine=engine).loglik for engine in ("dense", "sparse", "direct")]
     assert np.ptp(found) < 1e-3
 
 
