@@ -89,6 +89,7 @@ def read_records(data: Data, model: Model, responses: bool = True) -> Records:
     )
     if lineage is None:
         return records
+    warn_of_lookalikes(lineage.names, lineage.source, "animal")
     for name in roles.related:
         recorded = columns[name]
         assert isinstance(recorded, Levels)
@@ -100,11 +101,12 @@ def read_records(data: Data, model: Model, responses: bool = True) -> Records:
 def read_pedigree(data: Data, model: Model | None = None) -> Records:
     """For a study that has no records: all that [data] gives, with an empty frame."""
     records = Records(pd.DataFrame(), "", None, None, named=read_named(data, model or Model()))
-    return _with_pedigree(records, find_lineage(data), data, "")
+    lineage = find_lineage(data)
+    warn_of_lookalikes(lineage.names, lineage.source, "animal")
+    return _with_pedigree(records, lineage, data, "")
 
 
 def _with_pedigree(records: Records, lineage: Lineage, data: Data, grouped: str) -> Records:
-    warn_of_lookalikes(lineage.names, lineage.source, "animal")
     for name, own in records.named.items():
         if own.base in (ADDITIVE, DOMINANCE):
             ids = pa.array(own.own.ids, pa.large_string())

@@ -67,8 +67,8 @@ def test_the_files_read_back_as_the_very_same_equations(tmp_path, case):
     np.testing.assert_array_equal(read.fixed.matrix.toarray(), ours.fixed.matrix.toarray())
     for name, term in ours.terms.items():
         assert (read.terms[name].incidence != term.incidence).nnz == 0
-        if term.pedigree is not None:
-            assert (read.terms[name].pedigree.inverse() != term.pedigree.inverse()).nnz == 0
+        if term.relationship is not None:
+            assert (read.terms[name].relationship.inverse() != term.relationship.inverse()).nnz == 0
 
 
 @pytest.mark.parametrize("case", ["half-sibs", "curves", "selection"])
@@ -178,6 +178,7 @@ def coded_replicate(folder, design, terms):
     return replicate, remlbench.fit(folder / "model.toml").loglik, caught
 
 
+@pytest.mark.filterwarnings("ignore:.*share no level")
 @pytest.mark.parametrize("case", TERMS)
 def test_coded_files_with_unknown_parents_describe_the_same_model(tmp_path, case):
     design = {"pedigree": HERD, "unknown_parents": 0.2, "missing": 0.4, "records": 2}

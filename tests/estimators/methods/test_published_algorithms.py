@@ -71,7 +71,7 @@ def test_an_em_step_is_the_textbook_one():
     design, start = problem.design, {"genetic": 0.7, "residual": 0.9}
     term, X = design.terms["genetic"], design.fixed.matrix.toarray()
     W = np.hstack([X, term.incidence.toarray()])
-    A_inverse, C = term.pedigree.inverse().toarray(), W.T @ W / 0.9
+    A_inverse, C = term.relationship.inverse().toarray(), W.T @ W / 0.9
     C[1:, 1:] += A_inverse / 0.7
     S = np.linalg.inv(C)
     solution = S @ W.T @ problem.y / 0.9
