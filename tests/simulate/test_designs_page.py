@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from populations import animal_model, one
+from populations import animal_model, build, draws, one
 
 PAGE = Path(__file__).parents[2] / "docs" / "reference" / "designs.md"
 
@@ -21,6 +21,6 @@ def test_the_examples_in_the_manual_simulate_what_they_say():
     assert one(sites["design"], sites["truth"])[0]["site"].nunique() == 3
     trio = pd.DataFrame({"id": ["lamb"], "sire": ["ram"], "dam": ["ewe"]})
     assert one(real["design"], data={"pedigree": trio})[0]["id"].tolist() == ["lamb"] * 3
-    records = one(genome["design"] | some["design"], genome["truth"] | qtl["truth"])[1].records
-    assert len(records.named["H"].own) == 120
+    population = build(genome["design"] | some["design"], genome["truth"] | qtl["truth"])[0]
+    assert len(draws(population, 1)[0].records.named["H"].own) == 120
     assert one(groups["design"], groups["truth"])[0]["y"].mean() > 0.25
