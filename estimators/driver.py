@@ -2,24 +2,20 @@
 
 import os
 import time
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from remlbench.estimators import progress
-from remlbench.estimators.catalogue import ON_OUR_LIKELIHOOD, OWN_ENGINES
+from remlbench.estimators.catalogue import BUILT_IN, ON_OUR_LIKELIHOOD, OWN_ENGINES
 from remlbench.estimators.fit import Fit
-from remlbench.estimators.protocol import Problem
-from remlbench.estimators.registry import check_settings, options_for, resolve
+from remlbench.estimators.protocol import Problem, Unsupported
+from remlbench.estimators.registry import check_settings, interval_request, options_for, resolve
 from remlbench.estimators.scoring import attempt
 from remlbench.estimators.settings import Settings
 from remlbench.model.data import ModelFile
 from remlbench.model.design import Design
-from remlbench.model.errors import InputError, InputWarning, suggest
-from remlbench.model.names import names_of_models
+from remlbench.model.errors import InputError, suggest
 from remlbench.model.read.model_files import load_model
 from remlbench.model.read.records import read_records
 from remlbench.model.terms.doubts import warn_of_doubts
@@ -60,6 +56,9 @@ def fit(
     with progress.shown(_label(chosen)):
         found = estimate(Problem(design, design.response()), chosen, strict=True)
     found.source = Path(model) if isinstance(model, str | os.PathLike) else None
+    found.data = file.data
+    if found.estimates and found.given_intervals is None and (asked := interval_request(chosen)):
+        found.intervals(asked.labels, asked.method, replicates=asked.replicates)
     return found
 
 
@@ -74,47 +73,18 @@ def estimate(
     def ready() -> Callable[[], Any]:
         estimator = resolve(settings)
         options = options_for(estimator, settings)
+        if problem.model.hold and isinstance(method, str) and method in BUILT_IN.keys() - {"auto"}:
+            raise Unsupported("of the built-in estimators, only auto takes 'hold' in [model]")
         if isinstance(method, str) and method in ON_OUR_LIKELIHOOD:
             problem.prepare(OWN_ENGINES.get(method, settings.engine))
         problem.deadline = settings.time_limit and time.monotonic() + settings.time_limit
         return lambda: estimator(problem, **options)
 
-    return attempt(problem, ready, label or _label(settings), strict)
+    found = attempt(problem, ready, label or _label(settings), strict)
+    found.settings = settings
+    return found
 
 
 def _label(settings: Settings) -> str:
     method = " ".join(settings.command) if settings.command else settings.method
     return method if isinstance(method, str) else getattr(method, "__name__", "custom")
-
-
-def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
-    """Compare fits of different models by their log likelihood, AIC and BIC.
-
-    Restricted likelihoods are comparable only for the same records and fixed effects. If these
-    differ, the table comes with an `InputWarning`.
-
-    Args:
-        fits: A list of what `fit` returns, or a dict from names to fits.
-
-    Returns:
-        A DataFrame with a row for each fit. `model` holds its name in the dict, or else that of
-        its model file, or else its terms. `delta_aic` and `delta_bic` are the differences from the
-        lowest AIC and BIC.
-    """
-    if isinstance(fits, Mapping):
-        names, fits = [str(name) for name in fits], list(fits.values())
-    else:
-        names = names_of_models([one.problem.model for one in fits], [one.source for one in fits])
-    if any(not fits[0].problem.same_contrasts(other.problem) for other in fits[1:]):
-        warnings.warn(
-            "These models differ in their fixed effects or their records. Restricted likelihoods, "
-            "and AIC and BIC with them, can be compared only when both are the same.",
-            InputWarning,
-            stacklevel=2,
-        )
-    keys = ("estimator", "status", "records", "parameters", "loglik", "aic", "bic")
-    table = pd.DataFrame([{key: getattr(one, key) for key in keys} for one in fits])
-    table.insert(0, "model", names)
-    return table.assign(
-        delta_aic=table.aic - table.aic.min(), delta_bic=table.bic - table.bic.min()
-    )

@@ -1,6 +1,8 @@
 """The result of one fit."""
 
 import math
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -9,10 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from remlbench.estimators.inference.findings import Intervals, LikelihoodRatio
 from remlbench.estimators.protocol import Problem
+from remlbench.estimators.settings import Settings
+from remlbench.model.data import Data
 from remlbench.model.errors import InputError, suggest
 from remlbench.model.jet import Array
-from remlbench.model.runtime import display
+from remlbench.model.runtime import upstairs
 from remlbench.model.structures.parameters import State
 from remlbench.model.terms.remarks import mean_diagonals
 
@@ -21,7 +26,7 @@ def _plain(value: Any) -> Any:
     """For JSON: a number that does not exist is null."""
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
@@ -83,6 +88,14 @@ class Fit:
     times: Array | None = field(default=None, repr=False)
     source: Path | None = field(default=None, repr=False)
     """The model file, if the fit was made from one."""
+    data: Data | None = field(default=None, repr=False)
+    """Where the records came from, unless they were simulated."""
+    settings: Settings | None = field(default=None, repr=False)
+    given_intervals: Intervals | None = field(default=None, repr=False)
+    """Those that the estimator itself returned."""
+    latest_intervals: Intervals | None = field(default=None, repr=False)
+    tests: list[LikelihoodRatio] = field(default_factory=list, repr=False)
+    """With the intervals, what has been asked of this fit. The JSON and the report show them."""
 
     @property
     def records(self) -> int:
@@ -92,7 +105,10 @@ class Fit:
     @property
     def parameters(self) -> int | None:
         """The number of free covariance parameters."""
-        return None if self.state is None else self.problem.design.parameter_count
+        design = self.problem.design
+        return (
+            None if self.state is None else max(design.parameter_count - len(design.model.hold), 0)
+        )
 
     @property
     def aic(self) -> float:
@@ -127,9 +143,91 @@ class Fit:
             "parameters engine estimates se out_of_space boundary rank unidentified aliased trace "
             "fixed_at_zero mean_diagonal"
         )
-        return {key: _plain(getattr(self, key)) for key in keys.split()}
+        found = {key: getattr(self, key) for key in keys.split()}
+        if (intervals := self.latest_intervals) is not None:
+            about = {
+                key: getattr(intervals, key) for key in ("method", "level", "replicates", "failed")
+            }
+            found |= {"intervals": dict(intervals), "about_intervals": about}
+        return _plain(
+            found | ({"tests": [test.to_dict() for test in self.tests]} if self.tests else {})
+        )
 
-    def _point_of_model(self) -> State:
+    def intervals(
+        self,
+        labels: str | Sequence[str] | None = None,
+        method: str = "profile",
+        level: float = 0.95,
+        *,
+        replicates: int | None = None,
+        seed: int | None = None,
+        workers: int | None = None,
+        client: Any = None,
+    ) -> Intervals:
+        """Compute confidence intervals. The latest ones go into `to_dict` and the report.
+
+        Args:
+            labels: A label or a list of them, in which `*` matches anything. The default is all,
+                but for the profiles of a model with over 40 labels it is the main ones.
+            method: `"profile"`, `"wald"`, `"sampled"` or `"bootstrap"`.
+            level: The confidence level.
+            replicates: The number of draws or of bootstrap fits. The default is about 1,000.
+            seed: The seed of their random numbers.
+            workers: The number of local processes for a bootstrap. The default is one for each
+                core, unless the bootstrap is short.
+            client: A Dask client, or a scheduler's address, to run the bootstrap on instead.
+
+        Returns:
+            A dict from labels to (lower, upper). Its attribute `failed` counts the bootstrap fits
+            that did not converge.
+        """
+        how = method, level, replicates, seed, workers, client
+        self.latest_intervals = found = upstairs.calls["intervals"](self, labels, *how)
+        return found
+
+    def test(
+        self,
+        hypothesis: Mapping[str, float],
+        *,
+        replicates: int | None = None,
+        seed: int | None = None,
+        workers: int | None = None,
+        client: Any = None,
+    ) -> LikelihoodRatio:
+        """Test values of the parameters by the likelihood ratio.
+
+        The null distribution is χ², or a mixture on the boundary. Where neither applies it is
+        simulated, which takes two fits for each replicate.
+
+        Args:
+            hypothesis: A dict from labels to values, such as `{"genetic": 0}`. A term's name with
+                the value 0 stands for its whole matrix.
+            replicates: Simulate the distribution this many times, even if one is known.
+            seed: The seed of that simulation.
+            workers: As for `intervals`.
+            client: As for `intervals`.
+
+        Returns:
+            An object with the `statistic`, the `p_value`, the `distribution` in words, and the
+            `null` fit.
+        """
+        self.tests.append(
+            upstairs.calls["test"](self, hypothesis, replicates, seed, workers, client)
+        )
+        return self.tests[-1]
+
+    def study(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Make a study of the same individuals, records and model, with these estimates as truth.
+
+        Args:
+            path: A file to which to write the study as well.
+
+        Returns:
+            A `Study`, which `run` accepts.
+        """
+        return upstairs.calls["study_of"](self, path)
+
+    def require_state(self) -> State:
         if self.state is None:
             raise InputError(
                 f"this {self.estimator} fit is not a point of the model ({self.status})"
@@ -158,7 +256,7 @@ class Fit:
         term, at = self._term(name)
         at = at if times is None else design.defined_at(np.asarray(times, dtype=float))
         names = [point or name for point in term.point_names(at)]
-        return pd.DataFrame(design.covariance(self._point_of_model(), name, at), names, names)
+        return pd.DataFrame(design.covariance(self.require_state(), name, at), names, names)
 
     def eigen(self, name: str, times: Any = None) -> tuple[pd.Series, pd.DataFrame]:
         """Compute the principal components of a term.
@@ -174,19 +272,19 @@ class Fit:
         design = self.problem.design
         term, at = self._term(name)
         at = at if times is None else design.defined_at(np.asarray(times, dtype=float))
-        values, vectors = design.eigen(self._point_of_model(), name, at)
+        values, vectors = design.eigen(self.require_state(), name, at)
         numbers = pd.RangeIndex(1, len(values) + 1, name="component")
         names = [point or name for point in term.point_names(at)]
         return pd.Series(values, numbers, name="eigenvalue"), pd.DataFrame(vectors, names, numbers)
 
     def _repr_html_(self) -> str:
-        return display.html["fit"](self)
+        return upstairs.calls["fit_html"](self)
 
     @cached_property
     def _predictions(self) -> Any:
         from remlbench.estimators.inference.predictions import Predictions
 
-        problem, state = self.problem, self._point_of_model()
+        problem, state = self.problem, self.require_state()
         return Predictions(problem.design, problem.least_squares, problem.moments.metrics, state)
 
     def fixed_effects(self) -> pd.DataFrame:
@@ -197,11 +295,18 @@ class Fit:
         """
         return self._predictions.fixed_effects()
 
-    def breeding_values(self, name: str | None = None) -> pd.DataFrame:
+    def expressed_values(self) -> Array:
+        return self._predictions.expressed(self._term(self.problem.model.genetic or "")[0])
+
+    def breeding_values(
+        self, name: str | None = None, *, reliabilities: bool = False
+    ) -> pd.DataFrame:
         """Predict the random effects of a term.
 
         Args:
             name: The name of a random term. The default is the genetic term.
+            reliabilities: Whether to add the standard errors of the predictions and their
+                reliabilities, in columns such as `se[y]` and `reliability[y]`.
 
         Returns:
             A DataFrame with `id` and a column for each trait, time or coefficient. It has a row for
@@ -211,4 +316,12 @@ class Fit:
         name = name or self.problem.model.genetic
         if name is None:
             raise InputError("the model has no random term to predict")
-        return self._predictions.effects(self._term(name)[0])
+        term = self._term(name)[0]
+        table = self._predictions.effects(term)
+        if not reliabilities:
+            return table
+        from remlbench.estimators.inference.prediction_errors import prediction_errors
+
+        each = zip(("se", "reliability"), prediction_errors(self._predictions, term), strict=True)
+        more = [pd.DataFrame(x, columns=[f"{k}[{c}]" for c in table.columns[1:]]) for k, x in each]
+        return pd.concat([table, *more], axis=1)

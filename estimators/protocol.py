@@ -194,6 +194,8 @@ class Answer:
     """Whole matrices over the traits and `times`, where they say more than the labels."""
     times: Array | None = None
     trace: list[dict[str, float]] = field(default_factory=list)
+    intervals: dict[str, tuple[float, float]] | None = None
+    """The estimator's own, at 95%."""
 
 
 @dataclass

@@ -13,7 +13,7 @@ from remlbench.estimators.plugins import functions
 from remlbench.estimators.plugins.entry_points import installed
 from remlbench.estimators.plugins.programs import program
 from remlbench.estimators.protocol import Estimator
-from remlbench.estimators.settings import Settings
+from remlbench.estimators.settings import IntervalRequest, Settings
 from remlbench.model.errors import InputError, suggest
 from remlbench.model.schema import explain
 
@@ -47,6 +47,16 @@ def check_settings(settings: Settings) -> None:
     options_for(resolve(settings), settings)
 
 
+def interval_request(settings: Settings) -> IntervalRequest | None:
+    """The intervals that are asked for. A plug-in may mean something of its own by that key."""
+    if "intervals" not in (given := settings.model_extra or {}):
+        return None
+    try:
+        return IntervalRequest.parse(given["intervals"], "intervals")
+    except InputError:
+        return None
+
+
 def options_for(estimator: Estimator, settings: Settings) -> dict[str, Any]:
     """The method's own options, checked against its signature."""
     given = settings.model_extra
@@ -58,7 +68,9 @@ def options_for(estimator: Estimator, settings: Settings) -> dict[str, Any]:
     options = {}
     for key, value in given.items():
         if key not in known and not open_ended:
-            everything = [*known, *type(settings).model_fields]
+            if key == "intervals" and IntervalRequest.parse(value, key):
+                continue
+            everything = [*known, "intervals", *type(settings).model_fields]
             raise InputError(f"unknown option '{key}'. {suggest(key, everything)}")
         try:
             adapter = _adapter(estimator, key) if inspect.isfunction(estimator) else None

@@ -12,6 +12,7 @@ import numpy as np
 from remlbench.estimators import faults
 from remlbench.estimators.fit import Fit
 from remlbench.estimators.inference.edges import edges_at
+from remlbench.estimators.inference.findings import Intervals
 from remlbench.estimators.inference.standard_errors import describe
 from remlbench.estimators.protocol import Answer, PointAnswer, Problem, Unsupported
 from remlbench.model.design import Design
@@ -93,6 +94,17 @@ def _numbers(labelled: Mapping[str, Any]) -> dict[str, float]:
     return {str(k): math.nan if v is None else float(v) for k, v in dict(labelled).items()}
 
 
+def _intervals(given: Mapping[str, Any]) -> Intervals:
+    found = Intervals({}, "own", 0.95)
+    for label, ends in dict(given).items():
+        pair = [None, None] if ends is None else np.ravel(np.array(ends, object)).tolist()
+        limits = [math.nan if end is None else float(end) for end in pair]
+        if len(limits) != 2 or limits[0] > limits[1]:
+            raise ValueError(f"the interval of '{label}' must be a lower and an upper limit")
+        found[str(label)] = limits[0], limits[1]
+    return found
+
+
 def _score(problem: Problem, answer: Answer, label: str, seconds: float) -> Fit:
     result = Fit(
         label,
@@ -108,6 +120,8 @@ def _score(problem: Problem, answer: Answer, label: str, seconds: float) -> Fit:
         covariances=answer.covariances,
         times=answer.times,
     )
+    if answer.intervals is not None:
+        result.given_intervals = result.latest_intervals = _intervals(answer.intervals)
     if isinstance(answer, PointAnswer):
         point, edges = answer.point, answer.edges
         if point is not None:
@@ -130,6 +144,9 @@ def _score(problem: Problem, answer: Answer, label: str, seconds: float) -> Fit:
             point.likelihood.engine.name,
         )
         result.boundary, result.rank = edges.names, edges.ranks
+        if held := problem.model.hold:
+            result.out_of_space |= not problem.design.holds(point.state, held)
+            result.estimates |= {} if result.out_of_space else held
     return result
 
 

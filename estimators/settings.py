@@ -4,9 +4,26 @@ from collections.abc import Callable
 from math import inf
 from typing import Any, Literal
 
-from pydantic import ConfigDict, Field, PositiveFloat, PositiveInt, field_validator
+from pydantic import ConfigDict, Field, PositiveFloat, PositiveInt, field_validator, model_validator
 
-from remlbench.model.schema import Spec
+from remlbench.model.schema import Spec, flat_labels
+
+INTERVALS = ("profile", "wald", "sampled", "bootstrap")
+
+
+class IntervalRequest(Spec):
+    """The setting `intervals`: a method's name alone, or a table of these keys."""
+
+    method: Literal["profile", "wald", "sampled", "bootstrap"]
+    labels: list[str] | None = Field(default=None, min_length=1)
+    replicates: int | None = Field(default=None, ge=39)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _spelt_out(cls, given: Any) -> Any:
+        if isinstance(given, dict) and isinstance(given.get("labels"), str):
+            return given | {"labels": [given["labels"]]}
+        return {"method": given} if isinstance(given, str) else given
 
 
 class Settings(Spec):
@@ -27,12 +44,8 @@ class Settings(Spec):
     @field_validator("start", mode="before")
     @classmethod
     def _flat_labels(cls, start: Any) -> Any:
-        """TOML reads `permanent.theta = 0.1` as a table within a table."""
         if not isinstance(start, dict):
             return start
-        flat = {}
-        for label, value in start.items():
-            inner = value.items() if isinstance(value, dict) else [("", value)]
-            flat.update({f"{label}.{key}" if key else label: number for key, number in inner})
+        flat = flat_labels(start)
         # The estimates of an earlier fit make a start, though some of them do not exist.
         return {k: v for k, v in flat.items() if v is not None and v == v and v not in (inf, -inf)}

@@ -1,6 +1,7 @@
 """A model bound to a layout of records: all that does not depend on the responses' values."""
 
-from collections.abc import Callable, Hashable
+import copy
+from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -12,6 +13,7 @@ from remlbench.model.fixed.formula import formulas, right_side
 from remlbench.model.fixed.matrix import FixedEffects, fixed_effects
 from remlbench.model.jet import Array
 from remlbench.model.labels.quantities import Quantities
+from remlbench.model.labels.ranges import Ranges
 from remlbench.model.labels.views import TermView
 from remlbench.model.observations import Observations
 from remlbench.model.records import Records
@@ -30,14 +32,35 @@ GRID_POINTS = 11
 class Design(Observations):
     """The observations, with each term of the model bound to them."""
 
-    def __init__(self, records: Records, model: Model) -> None:
+    def __init__(self, records: Records, model: Model, unpruned: str = "") -> None:
+        """The term that is `unpruned` has a level for everyone in its relationship."""
         super().__init__(records, model)
+        self.unpruned = unpruned
         self.terms: dict[str, BoundTerm] = {}
         previous = None
         for name, spec in model.terms.items():
             self.terms[name] = previous = BoundTerm(name, spec, self, previous)
         self._refuse_repeated_times()
         self.cache: dict[Hashable, Any] = {}
+        if model.hold:
+            self.ranges.require_possible(model.hold)
+
+    def holding(self, held: Mapping[str, float]) -> "Design":
+        """The same, with these labels held too. The two share their engines."""
+        self.ranges.require_possible(held)
+        other = copy.copy(self)
+        other.model = self.model.model_copy(update={"hold": {**self.model.hold, **held}})
+        return other
+
+    def holds(self, state: State, held: Mapping[str, float]) -> bool:
+        """Whether a state has these values. A correlation that is not defined has any."""
+        found = self.quantities(state)
+        totals = [v for label, v in found.items() if label.startswith(("phenotypic", "residual"))]
+        for label, value in held.items():
+            unit = 1.0 if self.ranges[label][1] < np.inf else np.nanmax(np.abs([1e-300, *totals]))
+            if abs(found[label] - value) > max(1e-4 * abs(value), 1e-5 * unit):
+                return False
+        return True
 
     def _refuse_repeated_times(self) -> None:
         """A residual process gives two records at one time the very same error."""
@@ -147,6 +170,10 @@ class Design(Observations):
     @clock.stopped()
     def report(self) -> Quantities:
         return Quantities(self, self.terms, self.report_times)
+
+    @cached_property
+    def ranges(self) -> Ranges:
+        return Ranges(self.report)
 
     @property
     def labels(self) -> list[str]:

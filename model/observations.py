@@ -41,6 +41,8 @@ class Observations:
             if not (self.weights > 0).all():
                 raise InputError(f"the weights in '{model.weights}' must all be above zero")
 
+    unpruned = ""
+
     def _absent_rows(self) -> dict[str, Array]:
         records = self.records
         found: dict[str, Array] = {}

@@ -66,6 +66,17 @@ class Spec(BaseModel):
         return table
 
 
+def flat_labels(table: Any) -> Any:
+    """For the validator of a table of labels. TOML reads `permanent.theta = 0.1` as two tables."""
+    if not isinstance(table, Mapping):
+        return table
+    flat = {}
+    for label, value in table.items():
+        inner = flat_labels(value).items() if isinstance(value, Mapping) else [("", value)]
+        flat.update({f"{label}.{key}" if key else label: number for key, number in inner})
+    return flat
+
+
 def file_or_frame(source: Any) -> Any:
     """For the validator of a key that names a table."""
     if source is None or isinstance(source, pd.DataFrame):

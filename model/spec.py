@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, NonNegativeInt, PositiveInt, field_validator, model_validator
 
 from remlbench.model.errors import InputError
-from remlbench.model.schema import Spec
+from remlbench.model.schema import Spec, flat_labels
 
 Numbers = float | list[float]
 Matrix = float | list[float] | list[list[float]]
@@ -226,6 +226,7 @@ class Model(Spec):
         groups: Whether the data's genetic groups, if they have any, are among the fixed effects.
         random: A dict from names to random terms, each a `Term`.
         residual: The residual, a `Term` without `by`, a relationship, `traits` or `effects`.
+        hold: A dict from labels to the values at which they are held, such as `{"h2": 0.3}`.
 
     Attributes:
         traits: The response as a list, even if there is one trait.
@@ -238,6 +239,9 @@ class Model(Spec):
     groups: bool = True
     random: dict[str, Term] = {}
     residual: Term = Term()
+    hold: dict[str, float] = {}
+
+    _flat_labels = field_validator("hold", mode="before")(flat_labels)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

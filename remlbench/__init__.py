@@ -7,16 +7,17 @@ at once.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from remlbench import notebook
+from remlbench import fit_methods, notebook
 
 if TYPE_CHECKING:
     from remlbench.api import run
-    from remlbench.estimators.driver import compare, fit
+    from remlbench.estimators.driver import fit
     from remlbench.estimators.fit import Fit
     from remlbench.estimators.protocol import Problem, Unsupported
     from remlbench.model.data import Data, ModelFile
     from remlbench.model.errors import InputError, InputWarning
     from remlbench.model.spec import Model, Term, Variance
+    from remlbench.studies.from_fit.comparison import compare
     from remlbench.studies.gate.enforce import check
     from remlbench.studies.gate.verdict import GateFailure
     from remlbench.studies.measures.summary import summarise
@@ -38,7 +39,7 @@ _HOMES = {
     "Unsupported": "estimators.protocol",
     "Variance": "model.spec",
     "check": "studies.gate.enforce",
-    "compare": "estimators.driver",
+    "compare": "studies.from_fit.comparison",
     "fit": "estimators.driver",
     "load_study": "studies.plan.study",
     "open_results": "studies.store.folder",
@@ -68,6 +69,9 @@ __all__ = [
     "run",
     "summarise",
 ]
+
+
+fit_methods.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -3,7 +3,7 @@
 import functools
 from typing import Any
 
-from remlbench.model.runtime import display
+from remlbench.model.runtime import upstairs
 
 
 def _fit(fit: Any) -> str:
@@ -12,7 +12,7 @@ def _fit(fit: Any) -> str:
     return fit_html(fit)
 
 
-display.html["fit"] = _fit
+upstairs.calls["fit_html"] = _fit
 
 
 @functools.cache

@@ -16,7 +16,8 @@ from remlbench.reports.plots.fitted import (
     plot_fit_traces,
     plot_fit_variances,
 )
-from remlbench.reports.plots.trends import plot_trends
+from remlbench.reports.plots.profiles import plot_fit_profiles
+from remlbench.reports.plots.trends import plot_power, plot_trends
 from remlbench.reports.plots.variogram import plot_variogram
 from remlbench.reports.tables.estimates import comparison_table, estimate_table
 from remlbench.reports.tables.formats import Table
@@ -38,10 +39,12 @@ __all__ = [
     "plot_eigen",
     "plot_fit_correlations",
     "plot_fit_eigen",
+    "plot_fit_profiles",
     "plot_fit_traces",
     "plot_fit_variances",
     "plot_functions",
     "plot_outcomes",
+    "plot_power",
     "plot_profiles",
     "plot_traces",
     "plot_trends",

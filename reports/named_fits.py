@@ -10,7 +10,7 @@ import numpy as np
 
 from remlbench.model.errors import InputError
 from remlbench.model.names import names_of_models
-from remlbench.studies.measures.sampling import WALD
+from remlbench.studies.measures.intervals import WALD
 
 Fit: TypeAlias = Any
 Fits: TypeAlias = "Fit | Sequence[Fit] | Mapping[str, Fit]"

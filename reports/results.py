@@ -12,6 +12,7 @@ import xarray as xr
 from remlbench.model.errors import InputError, suggest
 from remlbench.model.status import CONVERGED
 from remlbench.reports.parameters import MOST_KEY_PARAMETERS, key_parameters
+from remlbench.studies.measures.intervals import Limits, limits_of
 from remlbench.studies.measures.outcomes import (
     ScenarioFits,
     choices,
@@ -20,6 +21,7 @@ from remlbench.studies.measures.outcomes import (
 from remlbench.studies.measures.sampling import sampling_measures
 from remlbench.studies.measures.screening import screened
 from remlbench.studies.measures.statistics import Measure, mean, only, rate
+from remlbench.studies.measures.tests_and_predictions import measures_of
 from remlbench.studies.store.folder import open_results
 
 Source: TypeAlias = "xr.Dataset | str | os.PathLike[str] | Results"
@@ -117,7 +119,30 @@ class Results:
         if label is not None:
             variable = variable.isel(parameter=self.labels.index(label))
         values = variable.transpose(*DIMENSIONS[:3], missing_dims="ignore").to_numpy()
-        return only(values, np.isfinite(values)) if values.dtype.kind == "f" else values
+        finite = values.dtype.kind == "f" and name not in ("lower", "upper")
+        return only(values, np.isfinite(values)) if finite else values
+
+    def limits(self, label: str) -> Limits:
+        """Of each fit's interval for a parameter."""
+        estimate, se = self.read("estimate", label), self.read("se", label)
+        return limits_of(
+            estimate,
+            se,
+            (self.interval_kinds != "")[..., None],
+            lambda name: self.read(name, label),
+        )
+
+    @cached_property
+    def interval_kinds(self) -> np.ndarray:
+        """Estimator × scenario. It is empty for those whose intervals come from standard errors."""
+        if "intervals" not in self.dataset:
+            return np.full((len(self.estimators), len(self.names)), "")
+        return self.read("intervals").astype(str)
+
+    @cached_property
+    def further(self) -> dict[str, Measure]:
+        """Estimator × scenario × test or trait: the measures of any tests and predictions."""
+        return measures_of(self.dataset.transpose("estimator", "scenario", ...))
 
     def block(self, at: int, replicates: slice) -> np.ndarray:
         """The estimates of one scenario: estimator × replicate × parameter."""
@@ -131,14 +156,14 @@ class Results:
             return self.of_fits[name]
         label, converged = label or self.parameters(None)[0], name.endswith("_converged")
         if (label, converged) not in self._measures:
-            estimate = self.read("estimate", label)
+            estimate, (lower, upper) = self.read("estimate", label), self.limits(label)
             if converged:
-                estimate = only(estimate, self.ended(*CONVERGED))
+                estimate, lower = (only(x, self.ended(*CONVERGED)) for x in (estimate, lower))
             asymptotic = np.full(len(self.names), np.nan)
             if "asymptotic_variance" in self.dataset:
                 asymptotic = self.dataset["asymptotic_variance"].sel(parameter=label).to_numpy()
             found = sampling_measures(
-                estimate, self.read("se", label), self.true(label), asymptotic
+                estimate, self.read("se", label), self.true(label), asymptotic, (lower, upper)
             )
             suffix = "_converged" * converged
             self._measures[label, converged] = {key + suffix: m for key, m in found.items()}

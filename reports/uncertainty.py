@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from remlbench.studies.measures.sampling import WALD
+from remlbench.studies.measures.intervals import WALD
 from remlbench.studies.measures.statistics import Measure, divide, only
 
 

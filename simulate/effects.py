@@ -40,10 +40,10 @@ def true_means(truth: Truth, records: Records, traits: int, rng: np.random.Gener
         means += np.polynomial.polynomial.polyval(values.to_numpy(float), coefficients.T).T
         if not np.isfinite(means).all():
             raise InputError(f"{where} is not a finite number for every record")
-    return means + _of_groups(truth, records, traits) if truth.groups else means
+    return means + means_of_groups(truth, records, traits) if truth.groups else means
 
 
-def _of_groups(truth: Truth, records: Records, traits: int) -> np.ndarray:
+def means_of_groups(truth: Truth, records: Records, traits: int) -> np.ndarray:
     groups, pedigree = records.groups, records.pedigree
     if groups is None or pedigree is None:
         raise InputError("truth.groups needs 'groups' in [design] or in [data]")

@@ -1,5 +1,6 @@
 """One layout with its gaps and its truth, from which any number of replicates are drawn."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from remlbench.model.records import Records
 from remlbench.model.relationships.markers import Markers
 from remlbench.model.relationships.pedigree import Pedigree
 from remlbench.model.spec import Model
-from remlbench.simulate.effects import true_means
+from remlbench.simulate.effects import means_of_groups, true_means
 from remlbench.simulate.gaps import Culler, kept_at_random
 from remlbench.simulate.kinship import Kinship
 from remlbench.simulate.layout import Layout, labelled
@@ -28,14 +29,17 @@ class Replicate:
     records: Records
     values: np.ndarray
     traits: list[str]
+    genetic: Callable[[], np.ndarray] | None = None
+    """Gives the true breeding value behind each response. No estimator is shown it."""
 
-    def responses(self, model: Model) -> np.ndarray:
-        """Rows × the traits of `model`, which may leave some out."""
+    def responses(self, model: Model, values: np.ndarray | None = None) -> np.ndarray:
+        """Rows × the traits of `model`, which may leave some out; of `values` if any are given."""
+        values = self.values if values is None else values
         if model.traits == self.traits:
-            return self.values
+            return values
         for trait in (trait for trait in model.traits if trait not in self.traits):
             raise InputError(f"the trait '{trait}' is not simulated. {suggest(trait, self.traits)}")
-        return self.values[:, [self.traits.index(trait) for trait in model.traits]]
+        return values[:, [self.traits.index(trait) for trait in model.traits]]
 
 
 class Experiment:
@@ -53,13 +57,20 @@ class Experiment:
         kinship = Kinship(spec, layout, truth, founders, rng)
         layout = replace(layout, records=kinship.seen)
         self.spec, self.layout, self.traits = spec, layout, model.traits
+        self._kept: list[Callable[[], np.ndarray]] = []
+        self._truth = truth
         try:
             self.design = design = Design(kinship.true, kinship.true_model(model))
             self.state, self.breeder = design.given(), None
             if spec.selection:
                 self.breeder = Breeder(spec, layout, design, self.state, kinship.genotypes)
             self.samplers = [
-                sampler(term, self.state, spec.residuals)
+                sampler(
+                    term,
+                    self.state,
+                    spec.residuals,
+                    self._kept.append if term.name == design.model.genetic else None,
+                )
                 for term in design.terms.values()
                 if not (self.breeder and depends_on_parents(term))
             ]
@@ -83,15 +94,33 @@ class Experiment:
         deviations = np.zeros(self.means.shape)
         deviations.reshape(-1)[self.cells] = y
         if not (self.breeder or self.culler):
-            return Replicate(self.records, (deviations + self.offsets)[self.rows], self.traits)
+            values = (deviations + self.offsets)[self.rows]
+            return Replicate(self.records, values, self.traits, self._genetic(self.rows))
         pedigree, named = self.pedigree, self.layout.records.named
         if self.breeder:
-            bred, named = self.breeder.breed(deviations, self._observed, rng)
+            bred, named = self.breeder.breed(deviations, self._observed, rng, self._kept.append)
             pedigree = as_recorded(bred, self.spec, rng)
         observed = self._observed(deviations)
         records, rows = self._as_seen(observed, pedigree)
         values = np.where(observed, deviations + self.means, np.nan)
-        return Replicate(replace(records, named=named), values[rows], self.traits)
+        return Replicate(
+            replace(records, named=named), values[rows], self.traits, self._genetic(rows)
+        )
+
+    def _genetic(self, rows: np.ndarray | slice) -> Callable[[], np.ndarray] | None:
+        """A way to the breeding values of the latest draw, with the effects of any groups."""
+        if not self._kept:
+            return None
+        direct = self._kept.pop()
+
+        def values() -> np.ndarray:
+            table = np.zeros(self.means.shape)
+            table.reshape(-1)[self.cells] = direct()
+            if self._truth.groups:
+                table += means_of_groups(self._truth, self.layout.records, len(self.traits))
+            return table[rows]
+
+        return values
 
     def _observed(self, deviations: np.ndarray) -> np.ndarray:
         return self.culler.kept(deviations, self.present) if self.culler else self.present

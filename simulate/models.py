@@ -65,7 +65,7 @@ def columns_used(term: Term) -> set[str]:
 def true_model(design: DesignSpec | None, truth: Truth, model: Model) -> Model:
     """The truth's terms, with their values, on the model's traits and weights."""
     random = {name: term.without_qtl() for name, term in truth.random.items()}
-    terms = {"random": random, "residual": truth.residual}
+    terms = {"random": random, "residual": truth.residual, "hold": {}}
     return _fitted_to(design, model.model_copy(update=terms))
 
 

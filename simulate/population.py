@@ -53,7 +53,7 @@ class Population:
             union = union_of(spec, truth, [model, self._model, *models])
             if data.records is not None:
                 spec.require_no_layout()
-                self._real = real_layout(data, union)
+                self._real = real_layout(data, union, self._model)
             else:
                 self._real = RealPedigree(data, spec, union)
         self._founders = None

@@ -10,6 +10,7 @@ import pandas as pd
 from remlbench.model.data import Data
 from remlbench.model.errors import InputError
 from remlbench.model.fixed.formula import formulas, parse
+from remlbench.model.observations import Observations
 from remlbench.model.read.records import read_pedigree, read_records
 from remlbench.model.records import Records
 from remlbench.model.relationships.pedigree import Pedigree
@@ -19,9 +20,13 @@ from remlbench.simulate.models import true_formula
 from remlbench.simulate.spec import SUBJECT, TIME, DesignSpec, Truth
 
 
-def real_layout(data: Data, union: Model) -> Layout:
-    """The rows that a `union_of` models can use."""
+def real_layout(data: Data, union: Model, true: Model) -> Layout:
+    """The rows that a `union_of` models can use, and that the `true` one does not drop."""
     records = read_records(data, union, responses=False)
+    if any(own.spec.drop_absent for own in records.named.values()):
+        absent = Observations(records, true).absent.values()
+        kept = ~np.any([np.zeros(len(records.frame), bool), *absent], axis=0)
+        records = replace(records, frame=records.frame[kept].reset_index(drop=True))
     subject = pd.factorize(records.frame[records.subject])[0]
     layout = Layout(records, subject, np.zeros(len(subject), int))
     if (pedigree := records.pedigree) is None:

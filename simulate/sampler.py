@@ -11,6 +11,7 @@ from remlbench.model.terms.bound import MOST_EFFECTS, BoundTerm
 from remlbench.simulate.spec import Residuals
 
 Sampler = Callable[[np.random.Generator], np.ndarray]
+Keep = Callable[[Callable[[], np.ndarray]], None]
 
 # Blocks of a pattern at least this common are drawn by one matrix product, the others in a stack.
 COMMON = 16
@@ -45,25 +46,33 @@ def deviates(shape: Residuals, size: tuple[int, ...], rng: np.random.Generator) 
     return z
 
 
-def sampler(term: BoundTerm, state: State, residuals: Residuals) -> Sampler:
-    """A function that draws what `term` adds to each observation of its design."""
+def sampler(
+    term: BoundTerm, state: State, residuals: Residuals, keep: Keep | None = None
+) -> Sampler:
+    """A function that draws what `term` adds to each observation of its design.
+
+    `keep` is handed, at each draw, a way to the part that comes from the first `by` column.
+    """
     shape = residuals if term.is_residual else Residuals()
     shared_times = term.k <= MOST_EFFECTS and term.n_levels * term.k <= 4 * term.observations.n
     if term.is_process and term.within_subject and (term.by_row or not shared_times):
-        return _by_blocks(term, state, shape)
+        return _by_blocks(term, state, shape, keep)
     try:
         factor = effects_root(term, state)
     except InputError:
         if not term.within_subject:
             raise
         # With traits that no subject has together, only the parts that occur need be definite.
-        return _by_blocks(term, state, shape)
+        return _by_blocks(term, state, shape, keep)
     incidence, related = term.incidence, term.relationship
     sources = term.n_levels if related is None else related.sources
 
     def draw(rng: np.random.Generator) -> np.ndarray:
         z = deviates(shape, (sources, term.k), rng)
-        return incidence @ (z if related is None else related.drop(z)).dot(factor).ravel()
+        effects = (z if related is None else related.drop(z)).dot(factor)
+        if keep:
+            keep(lambda: term.direct_part(effects))
+        return incidence @ effects.ravel()
 
     return draw
 
@@ -78,7 +87,7 @@ def _term_root(term: BoundTerm, covariance: np.ndarray) -> np.ndarray:
         return root(covariance)
 
 
-def _by_blocks(term: BoundTerm, state: State, shape: Residuals) -> Sampler:
+def _by_blocks(term: BoundTerm, state: State, shape: Residuals, keep: Keep | None) -> Sampler:
     """A process is evaluated only at each subject's own times, however many there are in all."""
     blocks = Blocks([term])
     matrices = blocks.matrices(state)
@@ -103,6 +112,8 @@ def _by_blocks(term: BoundTerm, state: State, shape: Residuals) -> Sampler:
         for index, factor in groups:
             z = deviates(shape, index.shape, rng)
             y[index] = z @ factor if factor.ndim == 2 else (z[:, None] @ factor)[:, 0]
+        if keep:
+            keep(lambda: y)
         return y
 
     return draw

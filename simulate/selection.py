@@ -1,6 +1,7 @@
 """Selection on phenotype: records and pedigree grow together, a generation at a time."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from remlbench.simulate.genes.gene_drop import GeneDrop
 from remlbench.simulate.genes.genotypes import Genotypes, Relationships
 from remlbench.simulate.layout import PARENTS, Layout
 from remlbench.simulate.models import columns_used
-from remlbench.simulate.sampler import effects_root
+from remlbench.simulate.sampler import Keep, effects_root
 from remlbench.simulate.spec import SUBJECT, DesignSpec, Truth
 
 
@@ -73,6 +74,7 @@ class Breeder:
         deviations: np.ndarray,
         observed: Callable[[np.ndarray], np.ndarray],
         rng: np.random.Generator,
+        keep: Keep,
     ) -> tuple[Pedigree, Relationships]:
         """Complete `deviations` (rows × traits) in place; only `observed` ones are selected on."""
         n, genes = len(self.plan.animals.sire), self.genotypes
@@ -109,15 +111,23 @@ class Breeder:
             counts = np.bincount(self.animal[rows], minlength=n)
             sums = np.bincount(self.animal[rows], deviations[rows, self.trait], n)
             np.divide(self.sign * sums, counts, out=merit, where=counts > 0)
+        for term, u in zip(self.terms, effects, strict=True):
+            if term.name == self.design.model.genetic:
+                keep(partial(self._expressed, term, u, pedigree, slice(None), slots=1))
         return pedigree, genes.seen(drop, pedigree) if genes and drop else {}
 
     def _expressed(
-        self, term: BoundTerm, effects: np.ndarray, pedigree: Pedigree, at: slice
+        self,
+        term: BoundTerm,
+        effects: np.ndarray,
+        pedigree: Pedigree,
+        at: slice,
+        slots: int | None = None,
     ) -> np.ndarray:
         """What the effects of each animal, or of its parents, add to these observations."""
         owner = self.owner[at]
         total = np.zeros(len(owner))
-        for slot, column in enumerate(term.columns):
+        for slot, column in enumerate(term.columns[:slots]):
             level = getattr(pedigree, column)[owner] if column in PARENTS else owner
             taken = effects[level[:, None], slot * term.width + term.effects[at]]
             total += (term.loadings[at] * taken).sum(1)

@@ -13,6 +13,13 @@ NUMBERS = (
     *("parameters", "rank", "out_of_space"),
 )
 TRACE = ("iteration", "loglik", "evaluations", "seconds")
+EXTRAS = {
+    **dict.fromkeys(("lower", "upper"), "parameter"),
+    "p_value": "test",
+    **dict.fromkeys(("accuracy", "dispersion", "prediction_variance"), "trait"),
+}
+"""What a fit has only if the study asks for it, and the dimension that each runs along."""
+Extras = dict[str, dict[str, float]]
 MAX_STEPS = 200
 MAX_MESSAGE = 2000
 
@@ -30,6 +37,7 @@ class FitRecord(NamedTuple):
     on_boundary: bool = False
     """By our own scoring of the estimates, whatever the status says."""
     unidentified: Sequence[str] = ()
+    extras: Extras = {}
 
     @classmethod
     def of(cls, fit: Fit, genetic: str | None, traced: bool) -> "FitRecord":

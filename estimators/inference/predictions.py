@@ -1,74 +1,21 @@
 """Fixed effects and predicted random effects at the estimated covariances."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from remlbench.estimators.likelihood.direct import DirectEvaluation
-from remlbench.estimators.likelihood.engine import RESIDUAL_FLOOR
-from remlbench.estimators.likelihood.products import Products
-from remlbench.estimators.likelihood.sparse import SparseEvaluation
-from remlbench.estimators.likelihood.spectral import SpectralEvaluation
-from remlbench.estimators.likelihood.surface import Likelihood, engine_for, least_squares_for
+from remlbench.estimators.inference.solutions import ThroughEquations, ThroughProjections
+from remlbench.estimators.likelihood.surface import engine_for
 from remlbench.model.design import Design
 from remlbench.model.errors import InputError
 from remlbench.model.jet import Array
 from remlbench.model.labels.views import TermView
-from remlbench.model.structures.parameters import State, canonical
+from remlbench.model.structures.parameters import State
 from remlbench.model.structures.structure import Pairs, Points
 from remlbench.model.terms.bound import BoundTerm
-
-
-class ThroughEquations:
-    """From the solutions of the mixed-model equations."""
-
-    def __init__(
-        self, design: Design, residuals: Array, metrics: Sequence[Any], state: State
-    ) -> None:
-        # The other engines may return a singular residual, which the equations cannot take.
-        lifted = list(state)
-        for b, block in enumerate(design.terms["residual"].structure.matrices):
-            b += design.slices["residual"].start
-            metric = metrics[b]
-            if block.informed.all() and canonical(state[b], metric)[0][-1] < 1e-14:
-                lifted[b] = state[b] + RESIDUAL_FLOOR * metric
-        point = Likelihood(design, residuals, engine_for(design, "sparse")).at(lifted)
-        if point is None:
-            raise InputError("the mixed-model equations cannot be solved at these estimates")
-        assert isinstance(point.evaluation, SparseEvaluation)
-        self._found = point.evaluation
-        self._place = self._found.equations.position[: len(design.fixed.names)]
-        self.Py, self.fixed = self._found.Py, self._found.solution[self._place]
-
-    def variances(self, contrasts: Array) -> Array:
-        right = np.zeros((self._found.equations.size, contrasts.shape[1]))
-        right[self._place] = contrasts
-        return (right * self._found.solve(right)).sum(axis=0)
-
-
-class ThroughProjections:
-    """From products with P, since Xb̂ = y − VPy. A full relationship then needs no equations."""
-
-    def __init__(self, design: Design, residuals: Array, state: State) -> None:
-        point = Likelihood(design, residuals, engine_for(design, "auto")).at(state)
-        if point is None:
-            raise InputError("the covariances of the records are singular at these estimates")
-        assert isinstance(point.evaluation, DirectEvaluation | SpectralEvaluation)
-        self._found = point.evaluation
-        self._products, self._fit = Products(design), least_squares_for(design)
-        each = zip(design.terms.values(), self._products.pairs, strict=True)
-        self._entries = [t.structure.at(t.values(state), pairs).entries for t, pairs in each]
-        Py = self._found.project(residuals[:, None])
-        self.Py = Py[:, 0]
-        self.fixed = self._fit(residuals - self._products.times(self._entries, Py)[:, 0])[0]
-
-    def variances(self, contrasts: Array) -> Array:
-        weights = self._fit.weights(contrasts)
-        spread = self._products.times(self._entries, weights)
-        return (spread * (weights - self._found.project(spread))).sum(axis=0)
 
 
 class Predictions:
@@ -83,12 +30,15 @@ class Predictions:
     ) -> None:
         self.design, self.state = design, state
         first, residuals = least_squares
+        self.equations_of = lambda own, engine: ThroughEquations(
+            own, residuals, metrics, state, engine
+        )
         full = any(t.relationship and t.relationship.dense_order for t in design.terms.values())
         self.found: ThroughEquations | ThroughProjections
         if full and engine_for(design, "auto").name != "sparse":
             self.found = ThroughProjections(design, residuals, state)
         else:
-            self.found = ThroughEquations(design, residuals, metrics, state)
+            self.found = self.equations_of(design, "sparse")
         self.estimates = design.fixed.transform @ (first + self.found.fixed)
 
     def fixed_effects(self) -> pd.DataFrame:
@@ -96,7 +46,7 @@ class Predictions:
         variances = np.empty(len(fixed.names))
         for first in range(0, len(variances), 64):
             rows = fixed.transform[first : first + 64].toarray()
-            variances[first : first + 64] = self.found.variances(rows.T)
+            variances[first : first + 64] = self.found.covariances(rows.T).diagonal()
         return pd.DataFrame(
             {
                 "trait": np.array(self.design.traits)[fixed.trait],
@@ -112,21 +62,29 @@ class Predictions:
         if term.is_residual:
             raise InputError("the residual has no levels to predict")
         times = design.report_times if term.timed else None
-        sums = (term.gather @ _column(self.found.Py)).reshape((term.n_levels, term.k))
-        own = sums.tocsr() @ self._cross_covariance(term, times)
-        ids = term.level_ids
-        if term.spec.related:
-            whole = design.records.relationship(term.spec.related)
-            everyone = np.zeros((len(whole), own.shape[1]))
-            everyone[whole.find(ids)] = own
-            ids, own = whole.ids[whole.listed], whole.multiply(everyone)[whole.listed]
-            own = np.ascontiguousarray(own)
-            self._add_groups(term, ids, own)
+        ids, own = self._covariances_with(term, self.found.Py)
+        for columns, shares, picks in self._groups(term, ids):
+            own[:, columns] += (shares @ (picks @ self.estimates))[:, None]
         names = [name or design.traits[0] for name in term.point_names(times)]
         return pd.concat([pd.Series(ids, name="id"), pd.DataFrame(own, columns=names)], axis=1)
 
-    def _add_groups(self, term: BoundTerm, ids: Array, values: Array) -> None:
-        """Each animal's shares times the groups' effects, where those are its own effects."""
+    def _covariances_with(self, term: BoundTerm, weights: Array) -> tuple[Array, Array]:
+        """Everyone's id, and the covariances of their values with a weighted sum of the records."""
+        design = self.design
+        sums = (term.gather @ _column(weights)).reshape((term.n_levels, term.k))
+        own = sums.tocsr() @ self.cross_covariance(
+            term, design.report_times if term.timed else None
+        )
+        if not term.spec.related:
+            return term.level_ids, own
+        whole = design.records.relationship(term.spec.related)
+        everyone = np.zeros((len(whole), own.shape[1]))
+        everyone[whole.find(term.level_ids)] = own
+        return whole.ids[whole.listed], whole.multiply(everyone)[whole.listed]
+
+    def _groups(self, term: BoundTerm, ids: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """For each trait whose values include the groups: those columns, each animal's shares, and
+        the rows that pick the groups' effects out of the fixed ones."""
         design = self.design
         groups, pedigree = design.records.groups, design.records.pedigree
         if design.group_shares is None or term.name != design.model.genetic:
@@ -136,23 +94,46 @@ class Predictions:
             return
         shares = np.vstack([groups.shares(pedigree), np.zeros(len(groups.names))])
         shares = shares[pedigree.find(ids), 1:]
-        found = dict(
-            zip(
-                zip(design.fixed.trait, design.fixed.names, strict=True),
-                self.estimates,
-                strict=True,
-            )
-        )
-        own = values.reshape(len(ids), term.slots, len(term.traits), -1)
-        own = own[:, term.columns.index(groups.column)]
+        count = len(term.point_names(design.report_times if term.timed else None))
+        own = np.arange(count).reshape(term.slots, len(term.traits), -1)
+        own = own[term.columns.index(groups.column)]
         if columns := term.coefficients:  # only those that make up a constant
             whole = columns.exclusive and columns.classes is not None
             own = own if whole else own[..., : int(columns.names[0] == "Intercept")]
         for place, trait in enumerate(term.traits):
-            effects = [found.get((trait, name), 0.0) for name in groups.effects]
-            own[:, place] += (shares @ effects)[:, None]
+            picks = np.equal.outer(groups.effects, design.fixed.names) & (
+                design.fixed.trait == trait
+            )
+            yield own[place], shares, picks * 1.0
 
-    def _cross_covariance(self, term: BoundTerm, times: Array | None) -> Array:
+    def error_from_groups(self, term: BoundTerm) -> Array:
+        """What estimating the groups' effects adds to the variance of each prediction's error."""
+        ids, added = self._covariances_with(term, 0 * self.found.Py)
+        for columns, shares, picks in self._groups(term, ids):
+            contrasts = (picks @ self.design.fixed.transform).T
+            added[:, columns] += (shares @ self.found.covariances(contrasts) * shares).sum(1)[
+                :, None
+            ]
+            for share, weights in zip(shares.T, self.found.weights(contrasts).T, strict=True):
+                added[:, columns] -= (
+                    2 * share[:, None] * self._covariances_with(term, weights)[1][:, columns]
+                )
+        return added
+
+    def expressed(self, term: BoundTerm) -> Array:
+        """The predicted direct effect that each observation expresses, with any groups'."""
+        design = self.design
+        sums = (term.gather @ self.found.Py).reshape(term.n_levels, term.k)
+        values = term.direct_part(term.related(sums) @ term.matrix(self.state))
+        of_groups = np.isin(
+            design.fixed.names, list(design.group_shares if design.group_shares is not None else [])
+        )
+        for k in np.flatnonzero(of_groups):
+            shares = design.group_shares[design.fixed.names[k]].to_numpy()[design.row]  # type: ignore[index]
+            values += self.estimates[k] * shares * (design.trait == design.fixed.trait[k])
+        return values
+
+    def cross_covariance(self, term: BoundTerm, times: Array | None) -> Array:
         """Between the term's effects and its reported values."""
         if term.coefficients:
             return term.matrix(self.state) @ term.to_user.T

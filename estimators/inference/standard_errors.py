@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import null_space
 
 from remlbench.estimators.inference.absorbed import without_absorbed
 from remlbench.estimators.likelihood.surface import Likelihood, Point, engine_for
@@ -77,6 +78,17 @@ def _variances(spectrum: tuple[Array, Array], slopes: Array) -> tuple[Array, Arr
     return np.where(lost, np.nan, variances), lost
 
 
+def _given(spectrum: tuple[Array, Array], slopes: Array, held: list[int]) -> tuple[Array, Array]:
+    """The same, in the directions that leave the `held` labels as they are."""
+    values, vectors = spectrum
+    normals = np.nan_to_num(slopes[:, held].T @ vectors)
+    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+    along = null_space(normals, rcond=1e-6)
+    values, turn = np.linalg.eigh(along.T * values @ along)
+    variances, lost = _variances((values, vectors @ along @ turn), slopes)
+    return np.where(variances > 1e-14 * ((vectors.T @ slopes) ** 2).sum(axis=0), variances, 0), lost
+
+
 @dataclass
 class Description:
     estimates: dict[str, float]
@@ -98,6 +110,8 @@ def describe(point: Point, metrics: Sequence[Any]) -> Description:
         spectrum = _expected_spectrum(point, tangents)
     with np.errstate(all="ignore"):
         variances, lost = _variances(spectrum, stack[1:])
+        if held := [design.labels.index(label) for label in design.model.hold]:
+            variances, lost = _given(spectrum, stack[1:], held)
         # A value that is held, or that the model's rank fixes, has no standard error.
         errors = np.sqrt(np.where(variances > 1e-22 * stack[0] ** 2, variances, np.nan))
     labels = design.labels

@@ -29,6 +29,7 @@ class Quantities:
     ) -> None:
         self.terms, self.times = terms, times
         traits, genetic = observations.traits, heritable(observations, terms)
+        self.genetic = genetic
         full = observations.model.report_at is not None
         parts = [part_of(term) for term in terms.values()]
         self.views = {

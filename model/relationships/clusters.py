@@ -48,6 +48,9 @@ class Clusters(Relationship):
             values[members] = part.drop(deviates[members])
         return values
 
+    def diagonal(self) -> Array:
+        return self.values.diagonal()
+
     def mean_diagonal(self, members: Array) -> float:
         return float(self.values.diagonal()[members].mean())
 

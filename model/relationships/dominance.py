@@ -78,6 +78,9 @@ class Dominance(Relationship):
         own = (deviates[: len(self)].T * np.sqrt(self._own)).T
         return own + self._E @ self._families.drop(deviates[len(self) :])
 
+    def diagonal(self) -> Array:
+        return np.ones(len(self))
+
     def mean_diagonal(self, members: Array) -> float:
         return 1.0
 

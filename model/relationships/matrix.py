@@ -45,6 +45,9 @@ class Matrix(Relationship):
             return self.values
         return self.values[np.ix_(members, members)]
 
+    def columns(self, members: Array) -> Array:
+        return self.values[:, members] if "values" in vars(self) else super().columns(members)
+
     def mean_diagonal(self, members: Array) -> float:
         return float(self.values.diagonal()[members].mean())
 

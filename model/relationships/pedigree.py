@@ -212,6 +212,9 @@ class Pedigree(Relationship):
     def precision(self) -> Precision:
         return Precision(self.inverse().tocoo(), self.logdet)
 
+    def diagonal(self) -> np.ndarray:
+        return 1 + self.inbreeding if self.allows_for_inbreeding else super().diagonal()
+
     def mean_diagonal(self, members: np.ndarray) -> float:
         return 1 + float(self.inbreeding[members].mean()) * self.allows_for_inbreeding
 

@@ -83,6 +83,10 @@ class Relationship(ABC):
         picks[members, np.arange(len(members))] = 1.0
         return self.multiply(picks)
 
+    def diagonal(self) -> Array:
+        parts = np.split(np.arange(len(self)), range(COLUMNS_AT_ONCE, len(self), COLUMNS_AT_ONCE))
+        return np.concatenate([self.columns(some)[some].diagonal() for some in parts])
+
     def mean_diagonal(self, members: Array) -> float:
         """Of evenly spaced members, where they are many and each would cost a product."""
         return float(self.among(evenly(members)).diagonal().mean())

@@ -15,7 +15,12 @@ from scipy.linalg import cho_factor, cho_solve
 from remlbench.model.errors import InputError
 from remlbench.model.jet import Array
 from remlbench.model.relationships.matrix import ROUNDING, Matrix, part_of
-from remlbench.model.relationships.protocol import Precision, Relationship, positions_of
+from remlbench.model.relationships.protocol import (
+    COLUMNS_AT_ONCE,
+    Precision,
+    Relationship,
+    positions_of,
+)
 
 
 class Genotyped:
@@ -64,6 +69,14 @@ class SingleStep(Relationship):
         product = self.base.multiply(matrix)
         weighed = self.genotyped.solve(product[self.at])
         return product + self._spread(self.genotyped.blended.multiply(weighed) - product[self.at])
+
+    def diagonal(self) -> Array:
+        genotyped, found = self.genotyped, self.base.diagonal().copy()
+        change = genotyped.solve(genotyped.blended.values - genotyped.base).T
+        for first in range(0, len(self.at), COLUMNS_AT_ONCE):
+            some = slice(first, first + COLUMNS_AT_ONCE)
+            found += (self._spread(change[:, some]) * self.base.columns(self.at[some])).sum(axis=1)
+        return found
 
     @property
     def sources(self) -> int:

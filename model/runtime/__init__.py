@@ -1,1 +1,1 @@
-"""What the process that runs a model provides: compiled kernels, a clock, a display."""
+"""What the process that runs a model provides: compiled kernels, a clock, the upper layers."""

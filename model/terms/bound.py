@@ -110,7 +110,11 @@ class BoundTerm:
         found = positions_in(whole, name, self.level_ids)
         keep = np.zeros(len(whole), dtype=bool)
         keep[found] = True
-        self.relationship, moved = whole.pruned(keep)
+        self.relationship, moved = (
+            (whole, np.arange(len(whole)))
+            if self.name == self.observations.unpruned
+            else whole.pruned(keep)
+        )
         self.levels = np.append(moved[found], -1)[self.levels].astype(np.int64)
         self.level_ids = self.relationship.ids
 
@@ -275,6 +279,11 @@ class BoundTerm:
     def gather(self) -> sparse.csc_array:
         """Z′, kept because SciPy takes longer to transpose a small matrix than to apply it."""
         return self.incidence.T
+
+    def direct_part(self, effects: Array) -> Array:
+        """What the first `by` column adds to each observation, from levels × effects."""
+        level = self.levels[0]
+        return (self.loadings * effects[level[:, None], self.effects]).sum(axis=1) * (level >= 0)
 
     def related(self, effects: Array) -> Array:
         """A @ effects, for an array of levels by anything."""

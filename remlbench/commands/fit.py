@@ -44,19 +44,59 @@ def command(
     report: Annotated[Path | None, _output("Write an HTML report.")] = None,
     fixed_effects: Annotated[Path | None, _output("Write the fixed effects as CSV.")] = None,
     breeding_values: Annotated[Path | None, _output("Write the breeding values as CSV.")] = None,
+    reliabilities: Annotated[
+        bool,
+        typer.Option("--reliabilities", help="Add standard errors and reliabilities to those."),
+    ] = False,
+    intervals: Annotated[
+        str | None,
+        typer.Option(metavar="KIND", help="Give intervals: profile, wald, sampled or bootstrap."),
+    ] = None,
+    parameter: Annotated[
+        list[str] | None,
+        typer.Option(metavar="LABEL", help="Give intervals for this alone. May be repeated."),
+    ] = None,
+    level: Annotated[float, typer.Option(metavar="X", help="The level of the intervals.")] = 0.95,
+    test: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="LABEL=VALUE", help="Test a value, such as genetic=0. May be repeated."
+        ),
+    ] = None,
+    replicates: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N",
+            help="Draws or bootstrap fits for the intervals; or else simulate the tests.",
+        ),
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Local processes for those fits.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Make them on this Dask cluster instead.")
+    ] = None,
+    study: Annotated[Path | None, _output("Write a study whose truth is the fit.")] = None,
 ) -> None:
-    """Fit records from files. Several models are compared by log L, AIC and BIC.
+    """Fit records from files. Several models are compared by log L, AIC, BIC and tests.
 
     Exit status 1 means that a fit failed or gave no estimates, or that none could fill a CSV file.
     """
+    from remlbench.commands.fit_questions import Questions
     from remlbench.commands.fit_text import comparison, describe
-    from remlbench.estimators.driver import compare, fit
+    from remlbench.estimators.driver import fit
     from remlbench.model.names import names_of_files
     from remlbench.model.read.model_files import load_model
+    from remlbench.studies.from_fit.comparison import compare
 
     options = parse_settings(settings or [])
+    questions = Questions(intervals, parameter, level, test or [], replicates, workers, scheduler)
+    if study and len(models) > 1:
+        raise InputError("--study takes the fit of one model. Give only that model.")
+    if reliabilities and not breeding_values:
+        raise InputError("--reliabilities goes with --breeding-values FILE.")
     loaded = [load_model(path) for path in models]
-    _check_outputs([report, fixed_effects, breeding_values], _inputs(models, loaded))
+    _check_outputs([report, fixed_effects, breeding_values, study], _inputs(models, loaded))
 
     names, fits = names_of_files(models), []
     commentary = sys.stderr if as_json else sys.stdout
@@ -64,13 +104,17 @@ def command(
         try:
             with contextlib.redirect_stdout(commentary):  # a plug-in may print
                 fits.append(fit(model, estimator, **options))
+            questions.ask(fits[-1])
         except InputError as error:
             raise InputError(f"{path}: {error}" if len(models) > 1 else str(error)) from None
         print(path, fits[-1].problem.design.records.describe(), sep="\n", file=commentary)
         if not as_json:
             print(f"\n{describe(fits[-1])}", end="\n\n" if len(models) > 1 else "\n", flush=True)
     if len(fits) > 1:
-        print(comparison(compare(fits), names), file=commentary)
+        compared = compare(
+            dict(zip(names, fits, strict=True)), replicates=questions.of_tests, workers=workers
+        )
+        print(comparison(compared, names), file=commentary)
     if as_json:
         named = [{"model": str(p), **f.to_dict()} for p, f in zip(models, fits, strict=True)]
         print(json.dumps(named if len(fits) > 1 else fits[0].to_dict(), indent=2, allow_nan=False))
@@ -81,8 +125,13 @@ def command(
         print(f"Wrote {report}", file=sys.stderr)
     written = [
         _write_table(fixed_effects, by_name, lambda one: one.fixed_effects()),
-        _write_table(breeding_values, by_name, lambda one: one.breeding_values()),
+        _write_table(
+            breeding_values, by_name, lambda one: one.breeding_values(reliabilities=reliabilities)
+        ),
     ]
+    if study:
+        fits[0].study(study)
+        print(f"Wrote {study}", file=sys.stderr)
     if not all(written) or any(one.status == "failed" or not one.estimates for one in fits):
         raise typer.Exit(1)
 

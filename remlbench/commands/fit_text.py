@@ -15,6 +15,7 @@ from remlbench.model.terms.remarks import on_coefficients, on_relationships
 MOST_COLUMNS = 8
 ABSENT = "-"
 WIDTH = 100
+TEST = ("statistic", "p_value", "distribution")
 
 Labelled = Mapping[str, float]
 
@@ -22,6 +23,8 @@ Labelled = Mapping[str, float]
 def describe(fit: Fit) -> str:
     """The outcome, what the reader should know before quoting it, and the estimates."""
     parts = ["\n".join([*_outcome(fit), *_remarks(fit)]), *_estimates(fit.estimates, fit.se)]
+    parts += [_intervals(fit)] if fit.latest_intervals else []
+    parts += [_test(test.hypothesis, *(getattr(test, key) for key in TEST)) for test in fit.tests]
     return "\n\n".join(parts)
 
 
@@ -34,7 +37,29 @@ def comparison(compared: pd.DataFrame, names: Sequence[str]) -> str:
             values += [row[criterion], row[f"delta_{criterion}"]]
         counts = _number(row["parameters"], ".0f")
         rows.append([name, row["status"], counts, *(_number(v, ".2f") for v in values)])
-    return table(rows, left=2)
+    tests = [
+        _test(f"{row['null']} within {name}", *(row[key] for key in TEST))
+        for name, (_, row) in zip(names, compared.iterrows(), strict=True)
+        if isinstance(row["null"], str)
+    ]
+    return "\n\n".join([table(rows, left=2), *tests])
+
+
+def _test(hypothesis: str, statistic: float, p: float, distribution: str) -> str:
+    hint = ", as with --replicates 999" * distribution.endswith("must be simulated")
+    outcome = f"likelihood ratio {_number(statistic, '.3f')}" + f", p = {p:.2g}" * _exists(p)
+    return f"Test of {hypothesis}: {outcome}\n" + textwrap.fill(
+        f"The null distribution is {distribution}{hint}.", WIDTH
+    )
+
+
+def _intervals(fit: Fit) -> str:
+    assert fit.latest_intervals is not None
+    rows = [["Parameter", "Estimate", "Lower", "Upper"]]
+    for label, ends in fit.latest_intervals.items():
+        shown = (f"{end}" if math.isinf(end) else _number(end) for end in ends)
+        rows.append([label, _number(fit.estimates.get(label)), *shown])
+    return f"{fit.latest_intervals.describe()}\n{table(rows)}"
 
 
 def _outcome(fit: Fit) -> list[str]:

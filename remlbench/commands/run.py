@@ -35,7 +35,10 @@ def command(
         bool, typer.Option("--full", help="Run at the size in the study's [full] table.")
     ] = False,
     dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Count the fits, estimate the time, write nothing.")
+        bool,
+        typer.Option(
+            "--dry-run", help="Predict the time and the standard errors, and write nothing."
+        ),
     ] = False,
 ) -> None:
     """Simulate, fit and summarise a study. Run again, it resumes.

@@ -1,5 +1,6 @@
 """A study's results as plain text: a first look that fits a terminal, whatever the study's size."""
 
+import itertools
 import textwrap
 from collections import Counter
 from collections.abc import Callable
@@ -8,8 +9,10 @@ import numpy as np
 import xarray as xr
 
 from remlbench.commands.fit_text import table
+from remlbench.reports.parameters import key_parameters
 from remlbench.reports.prose.outcomes import describe_unlike, warnings_of
 from remlbench.reports.results import NothingToShow, Results
+from remlbench.reports.tables import inference
 from remlbench.reports.tables.measures import WHERE_SHORT
 from remlbench.reports.text import (
     ABSENT,
@@ -24,11 +27,12 @@ from remlbench.reports.text import (
 )
 from remlbench.studies.measures.screening import screened
 from remlbench.studies.measures.summary import summarise
-from remlbench.studies.run.forecast import Forecast
+from remlbench.studies.run.forecast import Errors, Forecast
 from remlbench.studies.run.progress import duration
 from remlbench.studies.run.replay import replay_command
 
 MOST_ROWS = 16
+MOST_TESTED = 40
 MOST_LABEL_WIDTH = 80
 MOST_TROUBLES = 4
 WIDTH = 100
@@ -36,6 +40,35 @@ Cell = Callable[[xr.Dataset], str]
 
 
 def describe_forecast(forecast: Forecast, workers: int | None) -> str:
+    return "\n\n".join(filter(None, [_work(forecast, workers), _precision(forecast)]))
+
+
+def _precision(forecast: Forecast) -> str:
+    """A table for each run of scenarios that have the same key parameters."""
+
+    def labels_of(numbered: tuple[int, Errors]) -> list[str]:
+        truth = numbered[1].truth
+        labels = [k for k in forecast.headline if k in truth] or key_parameters(
+            dict.fromkeys(truth, 1)
+        )
+        return _fitting(labels)
+
+    tables = []
+    for labels, run in itertools.groupby(enumerate(forecast.errors), labels_of):
+        rows = [["Scenario", *labels]]
+        for s, (name, truth, se) in run:
+            cells = (f"{number(truth[k], 4)} ({number(se.get(k), 3)})" for k in labels)
+            rows.append([f"{s}: {name}", *cells])
+        tables.append(_ascii(table(rows)))
+    return "\n".join(
+        [
+            "True values (asymptotic standard errors of REML under the true model)",
+            "\n\n".join(tables),
+        ]
+    )
+
+
+def _work(forecast: Forecast, workers: int | None) -> str:
     shape = _shape(forecast.scenarios, forecast.estimators, forecast.fits)
     if forecast.stored == forecast.fits:
         return f"{shape}\nAll are stored already."
@@ -72,6 +105,7 @@ def describe_results(dataset: xr.Dataset) -> str:
         ("95% CI coverage", lambda at: _counted(at, "coverage", percent(at["coverage"].item()))),
     ):
         sections.append(_measure(summary, title, cell, with_truth=title.startswith("Bias")))
+    sections += _inference(whole if scenarios * estimators <= MOST_TESTED else Results(part))
     counts = [f"{shown} of {scenarios} scenarios"] * (shown < scenarios)
     if len(parameters) < dataset.sizes["parameter"]:
         counts.append(f"{len(parameters)} of {dataset.sizes['parameter']} parameters")
@@ -81,6 +115,18 @@ def describe_results(dataset: xr.Dataset) -> str:
     if counts:
         note += f"\nThese are {' and '.join(counts)}; the report and summary.csv have all."
     return "\n\n".join([*sections, note, *_troubles(dataset)])
+
+
+def _inference(study: Results) -> list[str]:
+    sections = []
+    for make in (inference.interval_table, inference.rejection_table, inference.prediction_table):
+        try:
+            found = make(study)
+        except NothingToShow:
+            continue
+        body = str(found).removesuffix(found.caption).rstrip()
+        sections.append(_ascii(f"{body}\n{textwrap.fill(found.caption, WIDTH)}"))
+    return sections
 
 
 def _shape(scenarios: int, estimators: int, fits: int) -> str:
@@ -95,6 +141,10 @@ def _key_parameters(dataset: xr.Dataset) -> list[str]:
         labels = Results(dataset).parameters(None)
     except NothingToShow:
         return []
+    return _fitting(labels)
+
+
+def _fitting(labels: list[str]) -> list[str]:
     while len(labels) > 1 and len("  ".join(labels)) > MOST_LABEL_WIDTH:
         labels.remove(max(reversed(labels), key=len))
     return labels

@@ -20,11 +20,18 @@ from remlbench.reports.parameters import (
 )
 from remlbench.reports.plots import fitted
 from remlbench.reports.plots.panels import colour
+from remlbench.reports.plots.profiles import plot_fit_profiles
 from remlbench.reports.plots.variogram import is_variogram, plot_variogram
 from remlbench.reports.prose.failures import STATUSES
-from remlbench.reports.tables.estimates import comparison_table, estimate_table
+from remlbench.reports.tables.estimates import (
+    comparison_table,
+    estimate_table,
+    interval_table,
+    ratio_table,
+)
 from remlbench.reports.tables.formats import Column, Table
 from remlbench.reports.text import count, decimals, listed, with_error
+from remlbench.studies.from_fit.comparison import nested_tests
 from remlbench.studies.store.dataset import versions
 
 OUTCOMES = {"converged": "Converged", "boundary": "Converged on the boundary"}
@@ -50,6 +57,7 @@ def fit_report(fits: Fits, *, variogram: Fit | None = None) -> Report:
     section = partial(Section, colours=colours)
     sections = [
         _summary(section("Summary"), found),
+        _inference(section("Intervals and tests"), found),
         _exploration(section("Variogram"), found | ({"": variogram} if variogram else {})),
         _estimates(section("Estimates"), found),
         _provenance(section("Provenance"), found),
@@ -167,6 +175,23 @@ def _choice(scored: dict[str, Fit]) -> str:
     if unsure := [name for name, fit in scored.items() if fit.status not in CONVERGED]:
         sentences.append(f"This may change, as {listed(unsure)} did not converge.")
     return " ".join(sentences)
+
+
+def _inference(section: Section, found: dict[str, Fit]) -> Section:
+    several = len(found) > 1
+    tests = [(name * several, test) for name, fit in found.items() for test in fit.tests]
+    between = nested_tests(list(found.values()), list(found)) if several else [None]
+    tests += [(name, test) for name, test in zip(found, between, strict=True) if test]
+    section.table("Likelihood-ratio tests", partial(ratio_table, tests))
+    for name, fit in found.items():
+        section.table("Intervals" + f" of {name}" * several, partial(interval_table, fit))
+        section.figure(
+            "Profile likelihoods" + f" of {name}" * several,
+            "Each dot is a fit with the parameter held at that value. Where the grey parabola "
+            "departs from the profile, the standard error is a poor guide.",
+            partial(plot_fit_profiles, fit),
+        )
+    return section
 
 
 def _exploration(section: Section, found: dict[str, Fit]) -> Section:

@@ -12,14 +12,14 @@ import tomli_w
 from remlbench.reports.pages.document import Report, Section
 from remlbench.reports.plots import accuracy, algorithms, covariance_functions
 from remlbench.reports.plots.panels import colour
-from remlbench.reports.plots.trends import plot_trends
+from remlbench.reports.plots.trends import plot_power, plot_trends
 from remlbench.reports.prose.evidence import Evidence, weigh
 from remlbench.reports.prose.failures import failures
 from remlbench.reports.prose.findings import describe_findings, describe_rule
 from remlbench.reports.prose.outcomes import warnings_of
 from remlbench.reports.prose.setting import describe_setting
 from remlbench.reports.results import Names, NothingToShow, Results, Source
-from remlbench.reports.tables import measures
+from remlbench.reports.tables import inference, measures
 from remlbench.reports.tables.choice import choice_table
 from remlbench.reports.tables.formats import Column, Table
 from remlbench.reports.tables.overview import overview
@@ -63,6 +63,7 @@ def study_report(
     section = partial(Section, colours=colours)
     sections = [
         _summary(section("Summary"), study, evidence),
+        _inference(section("Intervals, tests and predictions"), study, parameters),
         _trends(section("Across the scenarios"), study, evidence, detailed),
         *(_scenario(section(""), study, at, parameters) for at in detailed),
         _algorithms(section("Outcomes and cost"), study, detailed),
@@ -96,6 +97,9 @@ def study_tables(results: Source, parameters: Names = None) -> dict[str, Table]:
         "losses": measures.loss_table,
         "outcomes": measures.outcome_table,
         "choice": choice_table,
+        "intervals": partial(inference.interval_table, parameters=parameters),
+        "tests": inference.rejection_table,
+        "predictions": inference.prediction_table,
     }
     found = {}
     for name, make in makers.items():
@@ -124,6 +128,20 @@ def _summary(section: Section, study: Results, evidence: Evidence) -> Section:
         section.table(
             "Choice of model", partial(choice_table, study), len(study.names) > MOST_DETAILED
         )
+    return section
+
+
+def _inference(section: Section, study: Results, parameters: Names) -> Section:
+    section.figure(
+        "Size and power",
+        "The dashed line is the level of the tests. Bars are 95% Monte Carlo intervals.",
+        partial(plot_power, study),
+    )
+    if len(study.names) <= MOST_TABULATED:
+        folded = len(study.names) * len(study.estimators) > MOST_DETAILED_COLUMNS
+        section.table("Tests", partial(inference.rejection_table, study), folded)
+        section.table("Intervals", partial(inference.interval_table, study, parameters), folded)
+        section.table("Breeding values", partial(inference.prediction_table, study), folded)
     return section
 
 
@@ -197,7 +215,7 @@ def _scenario(section: Section, study: Results, at: int, parameters: Names) -> S
     )
     section.figure(
         "Coverage",
-        "Each line is one replicate's estimate ± 1.96 SE, the furthest from the truth on top. "
+        "Each line is one replicate's 95% interval, the furthest from the truth on top. "
         "If the intervals are right, the black ones begin at the 95th centile and lie on both "
         f"sides. Of more than {accuracy.MOST_INTERVALS}, an even sample is drawn.",
         partial(accuracy.plot_coverage, study, scenario=number, parameter=first),

@@ -24,8 +24,8 @@ from remlbench.reports.plots.panels import (
 from remlbench.reports.results import Names, NothingToShow, Results, Scenario, Source
 from remlbench.reports.text import percent
 from remlbench.reports.uncertainty import interval
-from remlbench.studies.measures.sampling import NOMINAL_COVERAGE, WALD
-from remlbench.studies.measures.statistics import quantiles
+from remlbench.studies.measures.intervals import NOMINAL_COVERAGE
+from remlbench.studies.measures.statistics import only, quantiles
 
 MOST_INTERVALS = 120
 
@@ -170,16 +170,22 @@ def plot_coverage(
     covered, truth = study.measure("coverage", label), study.true(label)[at]
     if not covered.n[:, at].any():
         raise NothingToShow(f"No fit gave a standard error of {label}, or it has no true value.")
-    estimates, errors = study.read("estimate", label)[:, at], study.read("se", label)[:, at]
-    zips = [_zip(x, se, truth) for x, se in zip(estimates, errors, strict=True)]
+    each = zip(
+        *(x[:, at] for x in (study.read("estimate", label), *study.limits(label))), strict=True
+    )
+    zips = [_zip(*own, truth) for own in each]
     ends = np.concatenate([z[1:3] for z in zips], axis=1)
-    span = limits(truth, quantiles(ends[0], [0.02]), quantiles(ends[1], [0.98]))
+    span = limits(
+        truth,
+        *(quantiles(only(x, np.isfinite(x)), [q]) for x, q in zip(ends, (0.02, 0.98), strict=True)),
+    )
     rows, columns = wrapped(len(zips))
     legend = [("truth", TRUTH), ("misses the truth", Patch(color=INK))]
     grid = PanelGrid(rows, columns, height=1.9, widest=2.6, legend=legend, down=0.85)
     for e, (rank, low, high, missed) in enumerate(zips):
         axes = grid.panel(*divmod(e, columns), study.estimators[e])
         width = min(100 / max(len(rank), 1), 2)
+        low, high = (np.clip(end, *span) for end in (low, high))
         for part, shade in ((missed == 0, colour(study.places[e])), (missed == 1, INK)):
             strokes(axes, (low[part], high[part]), (rank[part],) * 2, color=shade, lw=width)
         axes.axvline(truth, ymax=0.89, **TRUTH)
@@ -194,17 +200,24 @@ def plot_coverage(
         axes.set_yticks([0, 50, 95] if e % columns == 0 else [])
         axes.spines["left"].set_bounds(0, 100)
         if e % columns == 0:
-            axes.set_ylabel("Centile of |error| / SE")
+            axes.set_ylabel(
+                "Centile of |error| / " + ("reach" if (study.interval_kinds != "").any() else "SE")
+            )
     return grid.figure
 
 
-def _zip(estimate: np.ndarray, se: np.ndarray, truth: float) -> np.ndarray:
+def _zip(estimate: np.ndarray, low: np.ndarray, high: np.ndarray, truth: float) -> np.ndarray:
     """Rows of centiles, lower and upper ends, and misses. Of many, those at even ranks."""
-    known = np.isfinite(estimate) & np.isfinite(se)
-    estimate, se = estimate[known], se[known]
-    order = np.argsort(np.arctan2(np.abs(estimate - truth), se))
+    known = ~np.isnan(low) & ~np.isnan(high)
+    estimate, low, high = (
+        np.clip(np.nan_to_num(estimate), low, high)[known],
+        low[known],
+        high[known],
+    )
+    reach = np.where(truth < estimate, estimate - low, high - estimate)
+    order = np.argsort(np.arctan2(np.abs(estimate - truth), reach))
     n = min(len(order), MOST_INTERVALS)
     centile = (np.arange(n) + 0.5) / max(n, 1)
     shown = order[(centile * len(order)).astype(int)]
-    x, half = estimate[shown], WALD * se[shown]
-    return np.array([100 * centile, x - half, x + half, np.abs(x - truth) > half])
+    low, high = low[shown], high[shown]
+    return np.array([100 * centile, low, high, (truth < low) | (truth > high)])

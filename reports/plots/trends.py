@@ -30,8 +30,9 @@ from remlbench.reports.plots.panels import (
 from remlbench.reports.results import Names, NothingToShow, Results, Source
 from remlbench.reports.tables.measures import heading
 from remlbench.reports.uncertainty import interval, is_rate, is_share
-from remlbench.studies.measures.sampling import NOMINAL_COVERAGE
+from remlbench.studies.measures.intervals import NOMINAL_COVERAGE
 from remlbench.studies.measures.statistics import Measure
+from remlbench.studies.measures.tests_and_predictions import alpha_of
 
 IDEAL = {"bias": 0, "relative_bias": 0, "coverage": NOMINAL_COVERAGE, "se_ratio": 1}
 FROM_ZERO = ("rmse", "empirical_se", "model_se", "seconds", "iterations", "evaluations")
@@ -40,6 +41,8 @@ BARS_PER_INCH = 22
 MOST_POINTS = 150
 MOST_LINES = 5
 MOST_KEYS = 6
+
+Rows = dict[str, tuple[str, Measure]]
 
 
 @styled
@@ -77,6 +80,36 @@ def plot_trends(
         always = study.returned.any() and study.event("convergence_rate")[0].all()
         measures = ["bias", "rmse", "coverage", *["convergence_rate"] * (not always)]
     rows = _measures(study, parameter, [measures] if isinstance(measures, str) else measures)
+    return _drawn(study, rows, x)
+
+
+@styled
+def plot_power(results: Source, *, x: str | None = None, estimators: Names = None) -> Figure:
+    """Plot how often each of a study's tests rejects, against a key that the study varies.
+
+    Args:
+        results: A study's results, as the Dataset that `run` returns or the folder of the run.
+        x: The dotted key for the horizontal axis, as for `plot_trends`.
+        estimators: The labels of the estimators to show. The default is all of them.
+
+    Returns:
+        A matplotlib `Figure`.
+    """
+    study = Results.of(results, estimators)
+    if "rejection_rate" not in study.further or len(study.names) < 2:
+        raise NothingToShow("Curves of power need a test, and two or more scenarios.")
+    found = study.further["rejection_rate"]
+    rows = {
+        f"{k} rejection_rate": (
+            f"Rejected by\n{literal(test, 22)}",
+            Measure(*(part[..., k] for part in found)),
+        )
+        for k, test in enumerate(study.dataset["test"].to_numpy())
+    }
+    return _drawn(study, rows, x)
+
+
+def _drawn(study: Results, rows: Rows, x: str | None) -> Figure:
     keys = {key: study.dataset[key].to_numpy() for key in study.grid}
     if x is not None and x not in keys:
         raise InputError(f"The study does not vary '{x}'. {suggest(x, keys)}")
@@ -85,9 +118,6 @@ def plot_trends(
     if x := x or _best_key(keys):
         return _against(study, rows, keys, x, legend)
     return _in_order(study, rows, keys, legend)
-
-
-Rows = dict[str, tuple[str, Measure]]
 
 
 def _measures(study: Results, parameter: str | None, names: Sequence[str]) -> Rows:
@@ -245,13 +275,15 @@ def _lines(
         if bars:
             strokes(axes, (moved, moved), (low[e, group], high[e, group]), lw=0.8, **look(place))
     ideal = IDEAL.get(name.removesuffix("_converged"), np.nan)
+    if power := name.endswith("rejection_rate"):
+        ideal = alpha_of(study.dataset)
     if np.isfinite(ideal):
         axes.axhline(ideal, **TRUTH | {"linewidth": 0.8})
     floor = 0 if name.startswith(FROM_ZERO) else np.nan
     start, end = limits(ideal, floor, measure.value, *(low, high) * bars)
     if is_rate(name):
         start, end = max(start, -0.04), min(end, 1 + 0.06 * (1 - start))
-    axes.set_ylim(start, end)
+    axes.set_ylim((-0.04, 1.04) if power else (start, end))
     if is_share(name):
         axes.yaxis.set_major_formatter(Short(percent=True))
 

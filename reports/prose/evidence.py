@@ -10,7 +10,7 @@ from itertools import combinations
 import numpy as np
 
 from remlbench.reports.results import Results
-from remlbench.studies.measures.sampling import NOMINAL_COVERAGE
+from remlbench.studies.measures.intervals import NOMINAL_COVERAGE
 from remlbench.studies.measures.significance import (
     FEWEST_REPLICATES,
     errors_of,

@@ -8,7 +8,7 @@ from remlbench.reports.prose.evidence import Evidence
 from remlbench.reports.prose.outcomes import describe_cost, describe_outcomes, describe_unlike
 from remlbench.reports.results import Results
 from remlbench.reports.text import count, listed, number, percent, with_error
-from remlbench.studies.measures.sampling import NOMINAL_COVERAGE
+from remlbench.studies.measures.intervals import NOMINAL_COVERAGE
 from remlbench.studies.measures.significance import FEWEST_REPLICATES
 from remlbench.studies.measures.statistics import divide, only
 
@@ -154,7 +154,6 @@ def _coverage(study: Results, evidence: Evidence) -> str:
         if x > 0
     ]
     if parts:
-        sentences.append(
-            f"This leaves out the estimates with no standard error: {listed(parts, 6)}."
-        )
+        lacking = "interval" if (study.interval_kinds != "").any() else "standard error"
+        sentences.append(f"This leaves out the estimates with no {lacking}: {listed(parts, 6)}.")
     return " ".join(sentences)

@@ -1,13 +1,15 @@
 """The tables of fits to one data set."""
 
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from remlbench.reports.named_fits import Fits, comparable, named
+from remlbench.reports.named_fits import Fit, Fits, comparable, named
 from remlbench.reports.results import NothingToShow, chosen
 from remlbench.reports.tables.formats import Column, Table
-from remlbench.reports.text import ABSENT, decimals, seconds, with_error
+from remlbench.reports.text import ABSENT, decimals, number, seconds, tidy, with_error
 
 
 def comparison_table(fits: Fits) -> Table:
@@ -76,3 +78,43 @@ def estimate_table(fits: Fits, *, parameters: str | Sequence[str] | None = None)
         title = name if len(found) > 1 else "Estimate"
         columns.append(Column(key, title, values, with_error, errors, error))
     return Table(columns, "Standard errors are in brackets.")
+
+
+def interval_table(fit: Fit) -> Table:
+    if not (found := fit.latest_intervals):
+        raise NothingToShow("The fit has no intervals.")
+    show, ends = partial(number, figures=4), np.array(list(found.values()))
+    values = [fit.estimates.get(label, np.nan) for label in found]
+    columns = [
+        Column("parameter", "Parameter", list(found)),
+        Column("estimate", "Estimate", values, show),
+    ]
+    for k, key in enumerate(("lower", "upper")):
+        columns.append(
+            Column(
+                key,
+                key.capitalize(),
+                ends[:, k],
+                lambda x: tidy(str(x)) if np.isinf(x) else show(x),
+            )
+        )
+    return Table(columns, f"{found.describe()}.")
+
+
+def ratio_table(tests: Sequence[tuple[str, Any]]) -> Table:
+    """Each likelihood-ratio test, with the name of the fit that it is of."""
+    if not tests:
+        raise NothingToShow("There are no tests.")
+    names, found = zip(*tests, strict=True)
+    columns = [Column("model", "Fit", names)] * any(names) + [
+        Column("null", "Null hypothesis", [test.hypothesis for test in found]),
+        Column(
+            "statistic",
+            "Statistic",
+            [test.statistic for test in found],
+            partial(decimals, places=3),
+        ),
+        Column("p_value", "p", [test.p_value for test in found], partial(number, figures=2)),
+        Column("distribution", "Null distribution", [test.distribution for test in found]),
+    ]
+    return Table(columns, "The statistic is twice the difference in log L.")

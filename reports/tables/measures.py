@@ -26,6 +26,10 @@ HEADINGS = {
     "incomplete_rate": "Incomplete",
     "aic_choice_rate": "AIC's choice",
     "bic_choice_rate": "BIC's choice",
+    "too_low_rate": "Too low",
+    "too_high_rate": "Too high",
+    "interval_width": "Width",
+    "rejection_rate": "Rejected",
     "seconds": "Time",
 }
 OF_PARAMETERS = ("bias", "empirical_se", "model_se", "rmse", "coverage", "variance_ratio")
@@ -86,8 +90,11 @@ def measure_table(
     ]
     names = [measures] if isinstance(measures, str) else measures
     columns += [measure_column(name, picked(name), picked("mean").n) for name in names]
-    caption = "n counts the estimates returned, converged or not. Coverage is of estimate ± 1.96 SE"
-    return Table(columns, f"{caption}, among the fits that gave an SE. {closing_note(columns)}")
+    caption = "n counts the estimates returned, converged or not. Coverage is of "
+    if (study.interval_kinds != "").any():
+        caption += "the estimator's own intervals if it has any, and otherwise of "
+    caption += "estimate ± 1.96 SE, among the fits that gave an SE."
+    return Table(columns, f"{caption} {closing_note(columns)}")
 
 
 def outcome_table(results: Source, *, scenario: Scenario = None, estimators: Names = None) -> Table:

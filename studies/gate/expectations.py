@@ -13,6 +13,7 @@ from remlbench.studies.gate.agreement import judge_agreement
 from remlbench.studies.gate.samples import OF_ERRORS, ScenarioSamples
 from remlbench.studies.gate.selection import require_names, select
 from remlbench.studies.gate.verdict import Outcome, too_many_lacking
+from remlbench.studies.measures.intervals import OF_INTERVALS
 from remlbench.studies.measures.outcomes import ScenarioFits
 from remlbench.studies.measures.screening import screened
 from remlbench.studies.measures.statistics import divide, only, rate
@@ -86,10 +87,13 @@ def _measured(
     blank: _Comparison, results: xr.Dataset, summary: xr.Dataset, samples: ScenarioSamples
 ) -> Iterator[_Comparison]:
     e, estimator = blank.expectation, blank.estimator
-    dim = "parameter" if e.base in OF_PARAMETERS else "term" if e.base in OF_TERMS else None
-    names = [""] if dim is None else select(e.parameter, list(summary.indexes[dim]))
+    dim, names = e.dimension, [""]
+    if dim in ("parameter", "term"):
+        names = select(e.parameter, list(summary.indexes[dim]))
     if e.measure not in summary:
         return
+    if dim in ("test", "trait"):
+        names = select(getattr(e, dim) or ["*"], list(summary.indexes[dim]))
     at = {"scenario": blank.scenario, "estimator": estimator, dim: names, "reference": e.reference}
     parts = [summary[e.measure + part] for part in ("", "_mcse", "_n")]
     columns = [np.atleast_1d(part.sel({d: at[str(d)] for d in part.dims})) for part in parts]
@@ -110,7 +114,7 @@ def _measured(
         if not e.bounded and np.isfinite(value):
             aim, slack = e.aim or 0.0, e.tolerance or 0.0
             c.p = float(sample.p(float(np.clip(value, aim - slack, aim + slack))))
-        if np.isfinite(value) or c.fault or name in (e.parameter or []):
+        if not np.isnan(value) or c.fault or name in (e.parameter or e.test or e.trait or []):
             yield c
 
 
@@ -120,7 +124,10 @@ def _given_elsewhere(c: _Comparison, results: xr.Dataset) -> bool:
     if e.base not in OF_PARAMETERS or any(key.startswith("estimators.") for key in grid):
         return False
     own = results.sel(estimator=c.estimator, parameter=c.parameter)
-    given = own["se" if e.base in OF_ERRORS else "estimate"].notnull().any("replicate")
+    name = "se" if e.base in OF_ERRORS else "estimate"
+    if e.base in OF_INTERVALS:
+        name = "lower" if "intervals" in own and (own["intervals"] != "").any() else "se"
+    given = own[name].notnull().any("replicate")
     here = {"scenario": c.scenario}
     if given.sel(here) or own["truth"].sel(here).isnull():
         return False
@@ -132,7 +139,7 @@ def _given_elsewhere(c: _Comparison, results: xr.Dataset) -> bool:
 def _hold(c: _Comparison, tests: int) -> tuple[bool, str, bool]:
     """Whether the value is as expected, a sentence about it, and whether it is on the high side."""
     e = c.expectation
-    if not np.isfinite(c.value if e.bounded else c.mcse + c.p):
+    if np.isnan(c.value) or not (e.bounded or np.isfinite(c.mcse + c.p)):
         return False, f"no value to judge: {c.n} replicates gave what it needs", False
     found = f"{c.value:.4g} ± {c.mcse:.2g} (n = {c.n})"
     if e.bounded:
@@ -158,6 +165,13 @@ def _worst(c: _Comparison, results: xr.Dataset, high: bool) -> int:
     if e.base in events:
         happened, among = events[e.base]
         badness = only(np.nan_to_num(fits.shortfall), among & (happened == high))
+    elif e.dimension in ("test", "trait") or e.base in OF_INTERVALS:
+        own = ScenarioSamples(results.sel(scenario=c.scenario)).of(e, c.estimator, c.parameter)
+        badness = sign * own.values
+        if e.base == "coverage":  # of those that miss, the furthest from the truth
+            badness = only(
+                np.abs(error.sel(parameter=c.parameter).to_numpy()), badness > -0.5 + high
+            )
     elif not c.parameter:
         badness = fits.shortfall if e.base == "loglik_shortfall" else sign * fits[e.base]
     elif e.base in OF_TERMS:
@@ -168,7 +182,7 @@ def _worst(c: _Comparison, results: xr.Dataset, high: bool) -> int:
         if e.reference is not None:
             other = results.sel(scenario=c.scenario, estimator=e.reference, parameter=c.parameter)
             badness = np.abs(badness - (other["estimate"] - other["truth"]).to_numpy())
-        elif e.base in ("coverage", "se_ratio"):
+        elif e.base == "se_ratio":
             se = fits.results["se"].sel(parameter=c.parameter).to_numpy()
             badness = -sign * divide(np.abs(badness), se)
         else:

@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 
 from remlbench.studies.measures import significance
+from remlbench.studies.measures.intervals import OF_INTERVALS, Limits, interval_values
 from remlbench.studies.measures.losses import errors_of_matrix, find_matrices
 from remlbench.studies.measures.outcomes import ScenarioFits, choices
-from remlbench.studies.measures.sampling import covers
 from remlbench.studies.measures.statistics import Measure, divide, mean, only
+from remlbench.studies.measures.tests_and_predictions import replicate_values
 from remlbench.studies.plan.expect import COSTS, OF_TERMS, RATES, Expectation
 
-OF_ERRORS = ("model_se", "se_ratio", "coverage")
+OF_ERRORS = ("model_se", "se_ratio")
 
 
 @dataclass
@@ -32,7 +33,7 @@ class Sample:
 
     @property
     def lacking(self) -> np.ndarray:
-        return self.due & ~np.isfinite(self.values)
+        return self.due & np.isnan(self.values)
 
 
 class ScenarioSamples:
@@ -51,6 +52,13 @@ class ScenarioSamples:
         due, among = self.fits.counted(rows, converged_only=e.measure != e.base)
         if e.base in RATES:
             return _of_rate(self._happened(e.base)[i], due, "result that can be judged")
+        if (dim := e.dimension) in ("test", "trait"):
+            x = replicate_values(self.fits.results)[e.base][
+                i, self.fits.results.indexes[dim].get_loc(name)
+            ]
+            if dim == "test":
+                return _of_rate(x, due, "p-value")
+            return Sample(x, partial(significance.p_of_mean, x), due, "predictions")
         if e.base in COSTS or e.base in OF_TERMS:
             found = self.fits.costs() if e.base in COSTS else self._losses_of(name)
             x = only(found[e.base][i] if e.base in found else np.full(len(due), np.nan), among)
@@ -74,14 +82,25 @@ class ScenarioSamples:
         truth, asymptotic = (float(values[k]) for values in self._known)
         x, other = only(self._estimate[[rows[0], rows[-1]], k], among)
         error = significance.errors_of(x, truth)
-        if measure in OF_ERRORS:
+        if measure in OF_ERRORS + OF_INTERVALS:
             se = only(self._se[rows[0], k], np.isfinite(x))
-            due = due & ~(self.fits.on_edge[rows[0]] & np.isfinite(x) & np.isnan(se))
+            own = measure in OF_INTERVALS and self.fits.text("intervals")[rows[0]] not in (
+                "",
+                "wald",
+            )
+            due = (
+                due if own else due & ~(self.fits.on_edge[rows[0]] & np.isfinite(x) & np.isnan(se))
+            )
             what = (
                 "standard error" if np.isfinite(x[due]).all() else "estimate with a standard error"
             )
-            if measure == "coverage":
-                return _of_rate(only(*covers(error, se)), due, what)
+            if measure in OF_INTERVALS:
+                lower, upper = (only(end[rows[0], k], among) for end in self._limits)
+                found = interval_values((lower, upper), np.array(truth))[measure]
+                what = "interval" if own else what
+                if measure == "interval_width":
+                    return Sample(found, partial(significance.p_of_positive_mean, found), due, what)
+                return _of_rate(found, due, what)
             if measure == "se_ratio":
                 return Sample(se, partial(significance.p_of_se_ratio, x, se), due, what)
             return Sample(se, _of_root(significance.p_of_positive_mean, se**2), due, what)
@@ -131,6 +150,10 @@ class ScenarioSamples:
     @cached_property
     def _se(self) -> np.ndarray:
         return self.fits.read("se", slice(None))
+
+    @cached_property
+    def _limits(self) -> Limits:
+        return self.fits.limits(self._estimate, self._se, slice(None))
 
     @cached_property
     def _known(self) -> tuple[np.ndarray, np.ndarray]:

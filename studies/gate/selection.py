@@ -1,9 +1,9 @@
 """The estimators and parameters that an expectation names."""
 
-import re
 from collections.abc import Sequence
 
 from remlbench.model.errors import InputError, suggest
+from remlbench.model.labels.patterns import matching
 from remlbench.studies.measures.screening import COVARIANCE
 from remlbench.studies.plan.expect import Expectation
 
@@ -22,11 +22,7 @@ def select(patterns: list[str] | None, labels: list[str]) -> list[str]:
     if patterns is None:
         # Functions of the (co)variances, such as h², are biased in any small sample.
         return [label for label in labels if COVARIANCE.fullmatch(label)]
-    selected = []
-    for pattern in patterns:
-        regex = re.compile(".*".join(map(re.escape, pattern.split("*"))))
-        matches = [label for label in labels if regex.fullmatch(label)]
-        if not matches:
-            raise InputError(f"expect: no parameter is '{pattern}'. {suggest(pattern, labels)}")
-        selected += matches
-    return list(dict.fromkeys(selected))
+    try:
+        return matching(patterns, labels)
+    except InputError as error:
+        raise InputError(f"expect: {error}") from None

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from remlbench.model.status import CONVERGED
+from remlbench.studies.measures.intervals import Limits, limits_of
 from remlbench.studies.measures.statistics import Measure, mean, only, rate
 
 # A shortfall in log L of 0.001 is an error of about 0.045 standard errors in one parameter.
@@ -44,7 +45,13 @@ class ScenarioFits:
         """Estimator × parameter × replicate, loading only these parameters."""
         block = self.results[name].isel(parameter=parameters).load()
         values = block.transpose("estimator", "parameter", "replicate").to_numpy()
-        return np.ascontiguousarray(only(values, np.isfinite(values)), float)
+        kept = np.isfinite(values) | (name in ("lower", "upper"))
+        return np.ascontiguousarray(only(values, kept), float)
+
+    def limits(self, estimate: np.ndarray, se: np.ndarray, parameters: slice) -> Limits:
+        """Of the intervals that go with these estimates and standard errors."""
+        own = (self.text("intervals") != "")[:, None, None]
+        return limits_of(estimate, se, own, lambda name: self.read(name, parameters))
 
     @cached_property
     def status(self) -> np.ndarray:

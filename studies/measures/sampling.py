@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from remlbench.studies.measures.statistics import Measure, mean, only, rate, se_ratio, variance
-
-NOMINAL_COVERAGE = 0.95
-WALD = 1.959963984540054
+from remlbench.studies.measures.intervals import Limits, interval_measures
+from remlbench.studies.measures.statistics import Measure, mean, only, se_ratio, variance
 
 
 def sampling_measures(
-    estimate: np.ndarray, se: np.ndarray, truth: np.ndarray, asymptotic: np.ndarray
+    estimate: np.ndarray, se: np.ndarray, truth: np.ndarray, asymptotic: np.ndarray, limits: Limits
 ) -> dict[str, Measure]:
+    """`estimate` is NaN in the fits that are left out, and so is a lower limit."""
     se = only(se, np.isfinite(estimate))
     error = estimate - truth[:, None]
     bias, spread = mean(error), variance(estimate)
@@ -24,13 +23,8 @@ def sampling_measures(
         "rmse": mean(error**2).root(),
         "model_se": mean(se**2).root(),
         "se_ratio": se_ratio(estimate, se),
-        "coverage": rate(*covers(error, se)),
+        **interval_measures(limits, truth[:, None]),
     }
-
-
-def covers(error: np.ndarray, se: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each interval holds the truth, and whether there is an interval."""
-    return np.abs(error) <= WALD * se, np.isfinite(error) & np.isfinite(se)
 
 
 def paired_measures(estimate: np.ndarray, truth: np.ndarray) -> dict[str, Measure]:

@@ -35,7 +35,8 @@ def screened(dataset: xr.Dataset) -> xr.Dataset:
         changes["message"] = _messages(dataset, incomplete, np.where(returned, lacking, -1))
     view = dataset.assign({name: (FIT, values) for name, values in changes.items()})
     if "unidentified" in dataset and dataset["unidentified"].any():
-        view = view.assign({k: view[k].where(~view["unidentified"]) for k in ("estimate", "se")})
+        lost = [name for name in ("estimate", "se", "lower", "upper") if name in view]
+        view = view.assign({name: view[name].where(~view["unidentified"]) for name in lost})
     return view
 
 

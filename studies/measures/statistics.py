@@ -64,6 +64,11 @@ def rate(happened: np.ndarray, among: np.ndarray) -> Measure:
     return Measure(share, np.sqrt(divide(share * (1 - share), n)), n)
 
 
+def share_of(x: np.ndarray) -> Measure:
+    """The same of ones and zeros, among which NaN is left out."""
+    return rate(x == 1, np.isfinite(x))
+
+
 def variance(x: np.ndarray) -> Measure:
     """s², with Var(s²) = (μ₄ − σ⁴ (n − 3)/(n − 1)) / n from the sample's own fourth moment."""
     _, deviation, n = centred(x)

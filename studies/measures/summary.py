@@ -18,6 +18,7 @@ from remlbench.studies.measures.outcomes import (
 from remlbench.studies.measures.sampling import paired_measures, sampling_measures
 from remlbench.studies.measures.screening import screened
 from remlbench.studies.measures.statistics import BLOCK, Measure, mean, only, rate
+from remlbench.studies.measures.tests_and_predictions import OF_PREDICTIONS, measures_of
 
 COLUMNS = ["scenario", "estimator", "parameter", "measure", "value", "mcse", "n"]
 
@@ -47,6 +48,7 @@ def summarise(dataset: xr.Dataset) -> xr.Dataset:
         term=np.array([m.term for m in matrices], str),
         component=np.arange(1, components + 1),
         rank=ranks[ranks >= 0].astype(int),
+        **{dim: dataset[dim].to_numpy() for dim in ("test", "trait") if dim in dataset.dims},
     )
     for scenario in range(dataset.sizes["scenario"]):
         fits = ScenarioFits(dataset.isel(scenario=scenario))
@@ -99,9 +101,10 @@ def _add_parameters(summary: _Summary, scenario: int, fits: ScenarioFits) -> Non
         if "unidentified" in fits.results and (lost := fits.read("unidentified", block) == 1).any():
             share = rate(lost, lost.any(-1, keepdims=True) & fits.attempted[:, None])
             summary.add({"unidentified_rate": share}, scenario, parameter=block)
+        lower, upper = fits.limits(estimate, se, block)
         for suffix, among in _subsets(fits):
-            x = only(estimate, among[:, None])
-            measures = sampling_measures(x, se, truth[block], asymptotic[block])
+            x, limits = only(estimate, among[:, None]), (only(lower, among[:, None]), upper)
+            measures = sampling_measures(x, se, truth[block], asymptotic[block], limits)
             if not suffix:
                 n = measures["variance"].n
                 exact = only(asymptotic[block], n > 0)
@@ -113,6 +116,10 @@ def _add_parameters(summary: _Summary, scenario: int, fits: ScenarioFits) -> Non
 
 def _add_fits(summary: _Summary, scenario: int, fits: ScenarioFits) -> None:
     summary.add(outcome_measures(fits), scenario)
+    for name, measure in measures_of(fits.results).items():
+        summary.add(
+            {name: measure}, scenario, "", **{"trait" if name in OF_PREDICTIONS else "test": _ALL}
+        )
     for suffix, among in _subsets(fits):
         summary.add(cost_measures(fits, among), scenario, suffix)
         summary.add(rank_measures(fits, among, summary.coords["rank"]), scenario, suffix, rank=_ALL)
@@ -144,7 +151,7 @@ def summary_table(summary: xr.Dataset) -> pd.DataFrame:
 
 def _rows(summary: xr.Dataset, name: str) -> pd.DataFrame:
     value = summary[name].to_numpy()
-    index = np.nonzero(np.isfinite(value))
+    index = np.nonzero(np.isfinite(value) | (np.isinf(value) & name.startswith("interval_width")))
     at = dict(zip(map(str, summary[name].dims), index, strict=True))
     if "reference" in at:
         once = at["reference"] < at["estimator"]
@@ -158,6 +165,8 @@ def _rows(summary: xr.Dataset, name: str) -> pd.DataFrame:
         parameter, place = text("parameter"), at["parameter"]
     if "term" in at:
         parameter, place = text("term"), summary.sizes["parameter"] + at["term"]
+    for dim in {"test", "trait"} & set(at):
+        parameter = text(dim)
     if "component" in at:
         parameter = parameter + text("component", ".eigenvector[{}]")
     for dim in {"reference", "rank"} & set(at):

@@ -2,23 +2,24 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from remlbench.estimators.plugins import functions
 from remlbench.estimators.plugins.code_digest import identity
-from remlbench.estimators.registry import check_settings
-from remlbench.estimators.settings import Settings
+from remlbench.estimators.registry import check_settings, interval_request
+from remlbench.estimators.settings import IntervalRequest, Settings
 from remlbench.model.errors import InputError, suggest
 from remlbench.model.spec import Model
 from remlbench.simulate.models import default_model
 from remlbench.studies.keys import digest, plain
+from remlbench.studies.measures.outcomes import NOT_MAXIMISERS
 from remlbench.studies.plan.setups import Setup
 from remlbench.studies.plan.study import Study, Table
 
-DEFAULTS = ("start", "max_iterations", "time_limit", "engine")
+DEFAULTS = ("start", "max_iterations", "time_limit", "engine", "intervals")
 
 
 @dataclass(frozen=True)
@@ -70,10 +71,19 @@ class StudyEstimator:
     label: str
     method: Method
     model: Model
+    tests: dict[str, dict[str, float]] = field(default_factory=dict)
+    predicts: bool = False
+    """Whether its breeding values are compared with the true ones."""
 
     @cached_property
     def description(self) -> Table:
-        return {**self.method.description, "model": plain(self.model)}
+        asked = {"<tests>": self.tests, "<breeding_values>": self.predicts}
+        asked = {key: value for key, value in asked.items() if value}
+        return {**self.method.description, "model": plain(self.model), **asked}
+
+    @cached_property
+    def intervals(self) -> IntervalRequest | None:
+        return interval_request(self.method.settings)
 
     @cached_property
     def key(self) -> str:
@@ -126,7 +136,19 @@ class EstimatorReader:
         labels = [estimator.label for estimator in found]
         if twice := [label for label in labels if labels.count(label) > 1]:
             raise InputError(f"two estimators get the label '{twice[0]}'. Rename one.")
-        return found
+        tests = {
+            k: Model.parse({"hold": held}, f"tests.{k}").hold for k, held in study.tests.items()
+        }
+        for name in (name for name, held in tests.items() if not held):
+            raise InputError(f"tests.{name} is empty. Give a null hypothesis, such as genetic = 0.")
+        return [
+            replace(
+                e,
+                tests={} if e.method.built_in in NOT_MAXIMISERS else tests,
+                predicts=study.breeding_values,
+            )
+            for e in found
+        ]
 
     def references(self, estimators: list[StudyEstimator]) -> list[StudyEstimator]:
         """A fit by `auto` for each different model."""

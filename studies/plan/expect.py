@@ -6,15 +6,16 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, field_validator, m
 
 from remlbench.model.errors import suggest
 from remlbench.model.schema import Spec
+from remlbench.studies.measures.intervals import NOMINAL_COVERAGE, OF_INTERVALS
 from remlbench.studies.measures.outcomes import STATUS_RATES
-from remlbench.studies.measures.sampling import NOMINAL_COVERAGE
+from remlbench.studies.measures.tests_and_predictions import OF_PREDICTIONS
 
 AGREEMENT_TOLERANCE = 1e-3
 
 PAIRED = ("agreement", "difference", "mse_difference")
 OF_PARAMETERS = (
     *("mean", "bias", "relative_bias", "variance", "variance_ratio", "empirical_se", "rmse"),
-    *("model_se", "se_ratio", "coverage", *PAIRED),
+    *("model_se", "se_ratio", *OF_INTERVALS, *PAIRED),
 )
 OF_TERMS = tuple(
     f"{name}_loss"
@@ -28,11 +29,14 @@ RATES = (
 MEASURES = (
     *(name + over for name in OF_PARAMETERS + OF_TERMS + COSTS for over in ("", "_converged")),
     *RATES,
+    "rejection_rate",
+    *OF_PREDICTIONS,
 )
 # What a correct estimator gives, where theory says so without knowing the study.
 TARGETS = {
     **dict.fromkeys(("bias", "relative_bias", "difference", "mse_difference"), 0.0),
-    **dict.fromkeys(("se_ratio", "variance_ratio"), 1.0),
+    **dict.fromkeys(("se_ratio", "variance_ratio", "dispersion"), 1.0),
+    **dict.fromkeys(("too_low_rate", "too_high_rate"), (1 - NOMINAL_COVERAGE) / 2),
     "coverage": NOMINAL_COVERAGE,
 }
 
@@ -44,6 +48,8 @@ class Expectation(Spec):
     estimator: list[str] | None = Field(default=None, min_length=1)
     parameter: list[str] | None = Field(default=None, min_length=1)
     scenario: list[NonNegativeInt] | None = Field(default=None, min_length=1)
+    test: list[str] | None = Field(default=None, min_length=1)
+    trait: list[str] | None = Field(default=None, min_length=1)
     reference: str | None = None
     target: float | None = None
     within: float = Field(default=3.5, gt=0, le=30)
@@ -53,7 +59,7 @@ class Expectation(Spec):
     allow_missing: float = Field(default=0.0, ge=0, le=1)
     of: Literal["estimate", "se"] = "estimate"
 
-    @field_validator("estimator", "parameter", "scenario", mode="before")
+    @field_validator("estimator", "parameter", "scenario", "test", "trait", mode="before")
     @classmethod
     def _one_or_several(cls, names: Any) -> Any:
         return [names] if isinstance(names, str | int) else names
@@ -69,6 +75,9 @@ class Expectation(Spec):
             raise ValueError(f"'{self.reference}' cannot be its own reference")
         if self.parameter and self.base in COSTS + RATES:
             raise ValueError(f"{self.measure} is a measure of whole fits and takes no 'parameter'")
+        for key in given & {"test", "trait", "parameter"} - {self.dimension}:
+            if key != "parameter" or self.dimension in ("test", "trait"):
+                raise ValueError(f"{self.measure} takes no '{key}'")
         if self.of == "se" and (self.base != "agreement" or "loglik" in (self.parameter or [])):
             raise ValueError('of = "se" goes with the agreement of parameters')
         if self.base == "agreement":
@@ -90,7 +99,18 @@ class Expectation(Spec):
 
     @property
     def is_rate(self) -> bool:
-        return self.base in ("coverage", "agreement", *RATES)
+        return self.base in ("coverage", "agreement") or self.base.endswith("_rate")
+
+    @property
+    def dimension(self) -> str | None:
+        """That of the summary along which the measure runs, beside scenarios and estimators."""
+        kinds = {
+            "parameter": OF_PARAMETERS,
+            "term": OF_TERMS,
+            "trait": OF_PREDICTIONS,
+            "test": ("rejection_rate",),
+        }
+        return next((dim for dim, measures in kinds.items() if self.base in measures), None)
 
     @property
     def bounded(self) -> bool:

@@ -1,6 +1,7 @@
 """Simulating and fitting the replicates of one setup, with all that they share built once."""
 
 import contextlib
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from remlbench.model.design import Design
 from remlbench.model.errors import InputError
 from remlbench.model.spec import Model
 from remlbench.simulate.experiment import Replicate
-from remlbench.studies.fit_record import FitRecord
+from remlbench.studies.fit_record import Extras, FitRecord
 from remlbench.studies.plan.estimators import StudyEstimator
 from remlbench.studies.plan.relabel import Relabeller
 from remlbench.studies.plan.setups import Setup
@@ -94,9 +95,45 @@ class ReplicateFitter:
         looked = estimator.method.built_in in ON_OUR_LIKELIHOOD
         suspect = fit.unidentified if looked else fit.estimates
         lost = self.unidentified(estimator, fit.problem) if suspect else []
+        extras = self._extras(estimator, number, fit)
         if relabeller := self._relabellers.get(estimator.design_id):
             fit.estimates, fit.se = map(relabeller.to_study, (fit.estimates, fit.se))
-        return FitRecord.of(fit, estimator.model.genetic, traced)._replace(unidentified=lost)
+        return FitRecord.of(fit, estimator.model.genetic, traced)._replace(
+            unidentified=lost, extras=extras
+        )
+
+    def names(self, estimator: StudyEstimator, labels: Sequence[str]) -> dict[str, str]:
+        """For each label that the study gives these, the model's own."""
+        relabeller = self._relabellers.get(estimator.design_id)
+        return relabeller.names(labels) if relabeller else {label: label for label in labels}
+
+    def hypotheses(self, estimator: StudyEstimator, design: Design) -> dict[str, dict[str, float]]:
+        """The study's tests that this model has the labels for, and does not hold, in its terms."""
+        names = {name: name for name in design.model.random} | self.names(estimator, design.labels)
+        return {
+            test: {names[label]: value for label, value in held.items()}
+            for test, held in estimator.tests.items()
+            if held.keys() <= names.keys() and not design.model.hold.keys() & map(names.get, held)
+        }
+
+    def _extras(self, estimator: StudyEstimator, number: int, fit: Fit) -> Extras:
+        """They are off the fit's clock. Its message gets any remarks about them."""
+        wanted = estimator.intervals or fit.given_intervals is not None
+        if not (wanted or estimator.tests or estimator.predicts):
+            return {}
+        from remlbench.studies.resampling.requests import Requests
+
+        requests, design, replicate = Requests(fit), fit.problem.design, self.replicate(number)
+        if wanted:
+            requests.intervals(estimator.intervals, self.names(estimator, list(fit.estimates)))
+        for name, held in self.hypotheses(estimator, design).items():
+            requests.test(name, held)
+        if estimator.predicts and replicate.genetic:
+            requests.predictions(
+                design.response(replicate.responses(design.model, replicate.genetic()))
+            )
+        fit.message = "; ".join(filter(None, [fit.message, *requests.remarks]))
+        return requests.extras
 
     def unidentified(self, estimator: StudyEstimator, problem: Problem) -> list[str]:
         """What this replicate's design cannot tell apart in the estimator's model."""

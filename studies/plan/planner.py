@@ -21,6 +21,7 @@ from remlbench.studies.plan.expect import Expectation
 from remlbench.studies.plan.fitter import ReplicateFitter
 from remlbench.studies.plan.identifiability import MOST_NAMED, IdentifiabilityWarning
 from remlbench.studies.plan.relabel import Scopes, scopes
+from remlbench.studies.plan.requests import check_requests
 from remlbench.studies.plan.scenarios import expand
 from remlbench.studies.plan.setups import Setup
 from remlbench.studies.plan.study import Study
@@ -112,6 +113,7 @@ def make_plan(study: Study, say: Callable[[str], None] | None = None) -> Plan:
                 fitter = ReplicateFitter(scenario.setup, in_place=True)
             # An engine can take seconds to build, so only the first scenario's are tried here.
             labels = _try_out(fitter, scenario.estimators, with_engines=number == 0)
+            check_requests(fitter, scenario.estimators, list(study.tests))
         with located(study):
             _check_memory(study, len(scenarios) * len(scenario.estimators), len(labels))
         known |= labels
@@ -199,12 +201,22 @@ def _blaming(estimator: StudyEstimator, at_fault: bool = True) -> Iterator[None]
 def _check_expectations(study: Study) -> None:
     with located(study):
         for table in study.expect:
-            Expectation.parse(table, "expect")
+            for name in Expectation.parse(table, "expect").test or ():
+                if name not in study.tests:
+                    raise InputError(
+                        f"expect: there is no test '{name}'. {suggest(name, study.tests)}"
+                    )
 
 
 def _check_memory(study: Study, cells: int, labels: int) -> None:
     fits = cells * study.replicates
-    numbers = 2 * labels + len(NUMBERS) + len(TEXTS) + study.traces * MAX_STEPS * len(TRACE) // 4
+    asked = any("intervals" in table for table in (study.defaults, *study.estimators.values()))
+    numbers = (
+        (4 if asked else 2) * labels
+        + len(NUMBERS)
+        + len(TEXTS)
+        + study.traces * MAX_STEPS * len(TRACE) // 4
+    )
     needed, present = 8 * COPIES_IN_MEMORY * fits * numbers, psutil.virtual_memory().total
     if needed > present:
         raise InputError(

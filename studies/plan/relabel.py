@@ -96,6 +96,11 @@ class Relabeller:
         names = (self._names | self._also).items()
         return self._kept(values) | {own: values[new] for own, new in names if new in values}
 
+    def names(self, labels: Iterable[str]) -> dict[str, str]:
+        """For each label that the study gives these, the model's own."""
+        own = list(labels)
+        return {k: own[int(i)] for k, i in self.to_study({k: i for i, k in enumerate(own)}).items()}
+
     def _kept(self, values: Mapping[str, float]) -> dict[str, float]:
         return {k: v for k, v in values.items() if self._whole or _carries_over(k)}
 

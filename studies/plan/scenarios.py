@@ -11,7 +11,7 @@ from remlbench.studies.keys import changed, leaves, look_up, to_json
 from remlbench.studies.plan.study import Study, Table
 
 MAX_SCENARIOS = 10_000
-VARIABLE = ("seed", "design", "data", "truth", "model", "estimators", "defaults")
+VARIABLE = ("seed", "design", "data", "truth", "model", "estimators", "defaults", "tests")
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,7 @@ def expand(study: Study) -> list[Variant]:
             name = ", ".join(part for part in parts if part) or "base"
             table = changed(base, changes | point)
             values = {key: look_up(table, key) for key in keys}
+            table["breeding_values"] = study.breeding_values
             variants.append(Variant(name, Study.parse(table, f"scenario '{name}'"), values))
     return variants
 

@@ -36,6 +36,9 @@ class Study(Spec):
         scenarios: A list of scenarios, each a dict of the keys that it changes.
         traces: Whether to store the log likelihood at each iteration.
         reference_fit: Whether each model is also fitted by `auto`, to find its maximum.
+        tests: A dict from names to null hypotheses, each a dict from labels to values.
+        alpha: The level at which those tests reject. The default is 0.05.
+        breeding_values: Whether each fit's predictions are compared with the true values.
         expect: A list of the expectations that `check` tests.
         full: The dotted keys that change when the study is run at its full size.
     """
@@ -53,6 +56,9 @@ class Study(Spec):
     traces: bool = False
     reference_fit: bool = True
     headline: list[str] = []
+    tests: dict[str, Table] = {}
+    alpha: float = Field(default=0.05, gt=0, lt=1)
+    breeding_values: bool = False
     expect: list[Table] = []
     full: Table = {}
 

@@ -1,4 +1,4 @@
-"""How much a run has to do, and how long it will take, from a trial of a few replicates."""
+"""How much a run has to do, how long it will take, and how precise theory says it will be."""
 
 import contextlib
 import dataclasses
@@ -6,6 +6,7 @@ import os
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,14 @@ TRIAL_SECONDS = 5.0
 SECONDS_A_SCENARIO = 0.5
 
 
+class Errors(NamedTuple):
+    """A scenario's true values, and the standard errors that large-sample theory gives them."""
+
+    scenario: str
+    truth: dict[str, float]
+    se: dict[str, float]
+
+
 @dataclass(frozen=True)
 class Forecast:
     scenarios: int
@@ -29,6 +38,8 @@ class Forecast:
     stored: int
     seconds: float  # on one core
     tried: int  # replicates
+    errors: list[Errors]
+    headline: list[str]
 
 
 def forecast(study: Study, out: str | os.PathLike[str] | None) -> Forecast:
@@ -51,10 +62,24 @@ def forecast(study: Study, out: str | os.PathLike[str] | None) -> Forecast:
             covered, tried = covered + replicates, tried + count
             if time.perf_counter() - began > TRIAL_SECONDS:
                 break
+        variances = {key: task_runner.do(Task(key)).result for key in plan.groups}
+    errors = []
+    for scenario in plan.scenarios:
+        found = variances[scenario.setup.key]
+        assert isinstance(found, dict)
+        se = {label: variance**0.5 for label, variance in found.items()}
+        errors.append(Errors(scenario.name, plan.truths[scenario.setup.key], se))
     seconds *= sum(left.values()) / max(covered, 1)
     estimators = len(plan.scenarios[0].estimators)
     return Forecast(
-        len(plan.scenarios), estimators, schedule.total, schedule.finished, seconds, tried
+        len(plan.scenarios),
+        estimators,
+        schedule.total,
+        schedule.finished,
+        seconds,
+        tried,
+        errors,
+        study.headline,
     )
 
 

@@ -3,7 +3,7 @@
 import io
 import itertools
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +22,8 @@ class Columns:
     parameters: list[str]
     texts: dict[str, list[str]]
     arrays: dict[str, np.ndarray]
+    extras: dict[str, list[str]] = field(default_factory=dict)
+    """The columns of each further array."""
 
     @classmethod
     def of(cls, outcomes: list[FitRecord]) -> "Columns":
@@ -41,14 +43,21 @@ class Columns:
             arrays["unidentified"] = np.array(
                 [[k in own for k in parameters] for own in lost], bool
             )
-        return cls(parameters, {key: [getattr(o, key) for o in outcomes] for key in TEXTS}, arrays)
+        extras = {}
+        for name in dict.fromkeys(name for o in outcomes for name in o.extras):
+            rows = [o.extras.get(name, {}) for o in outcomes]
+            extras[name] = keys = list(dict.fromkeys(key for row in rows for key in row))
+            arrays[name] = np.array([[*map(row.get, keys)] for row in rows], float)
+        texts = {key: [getattr(o, key) for o in outcomes] for key in TEXTS}
+        return cls(parameters, texts, arrays, extras)
 
     def rows(self, start: int, stop: int) -> "Columns":
         arrays = {name: array[start:stop] for name, array in self.arrays.items()}
         steps = self.arrays["trace"]
         arrays["trace"] = steps[(start <= steps[:, 0]) & (steps[:, 0] < stop)]
         arrays["trace"][:, 0] -= start
-        return Columns(self.parameters, {k: t[start:stop] for k, t in self.texts.items()}, arrays)
+        texts = {k: t[start:stop] for k, t in self.texts.items()}
+        return Columns(self.parameters, texts, arrays, self.extras)
 
 
 @dataclass(frozen=True)
@@ -66,7 +75,10 @@ class Chunk:
 
     def to_bytes(self) -> bytes:
         """A NumPy archive with a JSON header. It holds no pickle, so opening it runs no code."""
-        fits = {key: {"parameters": c.parameters, **c.texts} for key, c in self.fits.items()}
+        fits = {
+            key: {"parameters": c.parameters, **c.texts, "extras": c.extras}
+            for key, c in self.fits.items()
+        }
         header = {"setup": self.setup, "start": self.start, "stop": self.stop, "fits": fits}
         arrays = {
             f"{key}.{name}": a for key, c in self.fits.items() for name, a in c.arrays.items()
@@ -85,8 +97,9 @@ class Chunk:
                 key: Columns(
                     table["parameters"],
                     {name: [shared.setdefault(t, t) for t in table[name]] for name in TEXTS},
-                    {n: archive[f"{key}.{n}"] for n in ARRAYS}
+                    {n: archive[f"{key}.{n}"] for n in (*ARRAYS, *table.get("extras", ()))}
                     | {n: archive[f"{key}.{n}"] for n in FLAGS if f"{key}.{n}" in archive.files},
+                    table.get("extras", {}),
                 )
                 for key, table in header["fits"].items()
             }

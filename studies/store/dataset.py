@@ -23,6 +23,7 @@ from remlbench.studies.plan.relabel import unlike_labels
 from remlbench.studies.plan.scenarios import as_text
 from remlbench.studies.plan.setups import Setup
 from remlbench.studies.store.chunks import Chunk, Columns
+from remlbench.studies.store.extras import extra_variables
 from remlbench.studies.store.manifest import FORMAT_VERSION
 
 PACKAGES = (
@@ -54,8 +55,10 @@ def assemble(plan: Plan, chunks: list[Chunk], variances: dict[str, dict[str, flo
         rows = [[*map(tables[s.setup.key].get, parameters)] for s in scenarios]
         return ("scenario", "parameter"), np.array(rows, float)
 
+    extras, their_axes = extra_variables(plan, placed, shape, parameters)
     variables = {
         **_fits(placed, shape, parameters),
+        **extras,
         "best_loglik": (FIT, _best_known(plan, pieces, shape)),
         "truth": by_parameter(plan.truths),
         "asymptotic_variance": by_parameter(variances),
@@ -72,6 +75,7 @@ def assemble(plan: Plan, chunks: list[Chunk], variances: dict[str, dict[str, flo
         "estimator": np.array([estimator.label for estimator in scenarios[0].estimators]),
         "replicate": np.arange(shape[2]),
         "parameter": np.array(parameters, str),
+        **their_axes,
         "scenario_name": ("scenario", np.array([scenario.name for scenario in scenarios])),
         **grid,
     }

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
@@ -111,7 +112,7 @@ def _edits(old: Table, new: Table) -> list[str]:
         own = differences(table, new["estimators"][label], f"estimators.{label}")
         stated = [c for c in own if not c[0].startswith(f"estimators.{label}.model.")]
         found += [_sentence(*change) for change in (stated if stated or changes else own)]
-    return found
+    return list(dict.fromkeys(found))
 
 
 def _sentence(key: str, old: Any, new: Any) -> str:
@@ -119,5 +120,6 @@ def _sentence(key: str, old: Any, new: Any) -> str:
         return f"the content of {key} has changed"
     if key.startswith("estimators.") and key.endswith(".<code>"):
         return f"the code of the plug-in '{key[len('estimators.') : -len('.<code>')]}' has changed"
+    key = re.sub(r"^estimators\..*\.<(tests|breeding_values)>", r"\1", key)
     was, now = ("not set" if value is None else to_json(value)[:60] for value in (old, new))
     return f"{key} was {was} and is now {now}"

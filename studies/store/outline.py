@@ -73,7 +73,9 @@ def _setup(description: Table) -> Setup:
 def _estimator(label: str, description: Table) -> StudyEstimator:
     own = {key: value for key, value in description.items() if key != "model"}
     name = " ".join(own["command"]) if own.get("command") else own["method"]
-    method = Method(name, Settings.parse({"start": own.get("start", "default")}), own, False)
-    estimator = StudyEstimator(label, method, Model.parse(description["model"]))
+    settings = Settings.parse({key: own[key] for key in ("start", "intervals") if key in own})
+    asked = own.get("<tests>", {}), own.get("<breeding_values>", False)
+    model = Model.parse(description["model"])
+    estimator = StudyEstimator(label, Method(name, settings, own, False), model, *asked)
     vars(estimator)["description"] = description
     return estimator

@@ -6,6 +6,7 @@ from remlbench.estimators.methods.auto.balanced import canonical_start
 from remlbench.estimators.methods.auto.restarts import other_components, other_ends, other_ranges
 from remlbench.estimators.protocol import Answer, Problem
 from remlbench.estimators.search.bookkeeping import Search, Stop
+from remlbench.estimators.search.held.maximum import maximise_held
 from remlbench.estimators.search.optimality.space import Space
 from remlbench.estimators.starts.choice import has_values
 from remlbench.model.structures.parameters import State
@@ -15,8 +16,12 @@ FULL_EQUATIONS_UP_TO = 2e7
 
 
 def auto(problem: Problem) -> Answer:
+    return search_of(problem).run(_maximise)
+
+
+def search_of(problem: Problem, limit: int = 2000) -> Search:
     reduced = problem.likelihood.engine.work(reduced=False) > FULL_EQUATIONS_UP_TO
-    return Search(problem, limit=2000, reduced=reduced).run(_maximise)
+    return Search(problem, limit, reduced)
 
 
 class Peaks:
@@ -66,5 +71,7 @@ def _maximise(search: Search) -> None:
         for others in (other_ranges, other_components, other_ends):
             for start in others(search, peaks.best):
                 peaks.climb(start)
-    if peaks.best.failure:
+    if search.design.model.hold:
+        maximise_held(search, peaks.best.point)
+    elif peaks.best.failure:
         raise Stop("stalled", peaks.best.failure)

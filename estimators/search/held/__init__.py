@@ -1,0 +1,1 @@
+"""The maximum of log L with some labels held at given values."""

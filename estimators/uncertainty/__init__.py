@@ -1,0 +1,1 @@
+"""How sure a fit is: intervals and likelihood-ratio statistics that need no simulation."""

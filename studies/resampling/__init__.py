@@ -1,0 +1,1 @@
+"""Intervals and tests of one fit, with the refits of simulated records that some need."""
