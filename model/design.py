@@ -56,9 +56,17 @@ class Design(Observations):
         """Whether a state has these values. A correlation that is not defined has any."""
         found = self.quantities(state)
         totals = [v for label, v in found.items() if label.startswith(("phenotypic", "residual"))]
+        largest = np.nanmax(np.abs([1e-300, *totals]))
+
+        def unit(label: str) -> float:
+            total = found.get("phenotypic[" + label.partition("[")[2], largest)
+            return 1.0 if self.ranges[label][1] < np.inf else abs(total)
+
         for label, value in held.items():
-            unit = 1.0 if self.ranges[label][1] < np.inf else np.nanmax(np.abs([1e-300, *totals]))
-            if abs(found[label] - value) > max(1e-4 * abs(value), 1e-5 * unit):
+            defined = all(
+                found[k] > 1e-6 * unit(k) for k in self.ranges.variances_of.get(label, ())
+            )
+            if defined and abs(found[label] - value) > max(1e-4 * abs(value), 1e-5 * unit(label)):
                 return False
         return True
 

@@ -45,7 +45,8 @@ class Law:
 def law_of_held(fit: Fit, held: Mapping[str, float]) -> Law | None:
     """None where the distribution must be simulated."""
     design = fit.problem.design
-    if not (df := _freedom_lost(fit, held)):
+    key = "freedom lost", tuple(design.model.hold), tuple(held)
+    if not (df := design.cached(key, lambda: _freedom_lost(fit, held))):
         raise InputError(f"there is nothing to test in {in_words(held)}: the model fixes that")
     ends = [label for label, value in held.items() if value in design.ranges[label]]
     if not ends:

@@ -50,7 +50,7 @@ class Profile:
         self.loglik, self.estimate = best.loglik, best.estimates[label]
         self.range = best.problem.design.ranges[label]
         self._top = self.holder.begin(point_of(best))
-        self._se, self._best = best.se.get(label, math.nan), best
+        self._se = best.se.get(label, math.nan)
         self.known = [Known(self.estimate, 0.0, self._top)] * math.isfinite(self.estimate)
 
     def limits(self, z: float) -> tuple[float, float]:
@@ -99,16 +99,18 @@ class Profile:
 
     def _may_vanish(self, z: float) -> bool:
         """Whether this is a correlation, and the records allow one of its variances to be zero."""
-        found, errors = self._best.estimates, self._best.se
-        for held in self.holder.vanishing({self.label: 0.0}, self._top.point.state, np.inf):
-            (variance,) = held
-            # The likelihood of a variance falls faster towards zero than its standard error says.
-            if variance not in self.held and not found[variance] > (z + 1) * errors[variance]:
-                try:
-                    if self._root(self.holder.ascend({**held, **self.held}, self._top)) <= z:
-                        return True
-                except Unreachable:
-                    continue
+        top = self._top
+        for held in self.holder.vanishing(
+            {self.label: 0}, top.point.state, np.inf, (top.H, z * z / 2)
+        ):
+            try:
+                if (
+                    not held.keys() & self.held
+                    and self._root(self.holder.ascend({**held, **self.held}, top)) <= z
+                ):
+                    return True
+            except Unreachable:
+                continue
         return False
 
     def _widest(self) -> tuple[float, float]:
@@ -149,7 +151,9 @@ class Profile:
             slope = -side * point.peak.slopes[0] / point.root if point.peak and point.root else 0.0
             following = distance + (z - point.root) / slope if slope > 0 else math.nan
             near = abs(point.root - z) < CLOSE and abs(following - distance) < CLOSE * distance
-            if (near and following < room) or outer - inner < 1e-4 * inner:
+            if near and outer == math.inf and following > (1 - CLOSE) * room:
+                following, near = room, False  # only the edge itself can say whether it is inside
+            if near or outer - inner < 1e-4 * inner:
                 if point.peak and point.peak.failure:
                     return math.nan
                 return float(self.estimate + side * (following if near else inner))

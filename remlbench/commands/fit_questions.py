@@ -22,7 +22,7 @@ def parse_hypothesis(text: str) -> dict[str, float]:
         return {label: float(value) for label, value in found}
     except ValueError:
         raise InputError(
-            f"--test takes LABEL=VALUE, such as genetic=0, or several joined by commas, not '{text}'."
+            f"--test takes LABEL=VALUE, such as genetic=0, or several with commas, not '{text}'."
         ) from None
 
 

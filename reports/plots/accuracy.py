@@ -173,7 +173,7 @@ def plot_coverage(
     each = zip(
         *(x[:, at] for x in (study.read("estimate", label), *study.limits(label))), strict=True
     )
-    zips = [_zip(*own, truth) for own in each]
+    zips = [_zip(x, low, high, truth) for x, low, high in each]
     ends = np.concatenate([z[1:3] for z in zips], axis=1)
     span = limits(
         truth,

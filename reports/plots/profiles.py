@@ -28,7 +28,7 @@ def plot_fit_profiles(fit: Fit, *, parameters: str | Sequence[str] | None = None
 
     Args:
         fit: A `Fit`.
-        parameters: The labels to profile. The default is the first twelve of those for which
+        parameters: The labels to profile. The default is up to twelve of those for which
             `fit.intervals()` last gave profile intervals.
 
     Returns:
@@ -40,6 +40,8 @@ def plot_fit_profiles(fit: Fit, *, parameters: str | Sequence[str] | None = None
     labels = known if parameters is None else chosen(parameters, list(fit.estimates), "parameter")
     if not set(labels) <= set(known):
         found = fit.intervals(labels)
+    if parameters is None:
+        labels.sort(key=lambda k: k.startswith(("residual", "phenotypic")) + (".eigenvalue" in k))
     labels = [label for label in labels if found[label][0] < found[label][1]][:MOST_PROFILES]
     if not labels:
         raise NothingToShow("The fit has no profile intervals. Name the parameters to profile.")

@@ -98,6 +98,13 @@ def plot_power(results: Source, *, x: str | None = None, estimators: Names = Non
     study = Results.of(results, estimators)
     if "rejection_rate" not in study.further or len(study.names) < 2:
         raise NothingToShow("Curves of power need a test, and two or more scenarios.")
+    tested = study.further["rejection_rate"].n.any((1, 2))
+    if tested.any() and not tested.all():
+        places, study = (
+            np.array(study.places),
+            Results(study.dataset, list(np.array(study.estimators)[tested])),
+        )
+        study.places = places[tested].tolist()
     found = study.further["rejection_rate"]
     rows = {
         f"{k} rejection_rate": (

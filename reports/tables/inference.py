@@ -75,8 +75,8 @@ def prediction_table(study: Results) -> Table:
         columns.append(measure_column(name, found, study.replicates))
     caption = (
         "Over the individuals with records. Accuracy is the correlation of the true and predicted "
-        "breeding values. Dispersion is the slope of the true on the predicted, and is below 1 if "
-        "the predictions are spread too widely."
+        "breeding values, and 0 for a fit that gave none. Dispersion is the slope of the true on "
+        "the predicted, and is below 1 if the predictions are spread too widely."
     )
     return Table(columns, f"{caption} {closing_note(columns)}")
 

@@ -12,6 +12,7 @@ from remlbench.estimators.settings import Settings
 from remlbench.model.data import Data
 from remlbench.model.errors import InputError
 from remlbench.model.output import write_text
+from remlbench.model.spec import Term
 from remlbench.studies.from_fit.truth import Table, truth_of
 from remlbench.studies.keys import plain
 from remlbench.studies.plan.study import Study
@@ -45,13 +46,19 @@ def tables_of(truth: Fit, like: Mapping[str, Fit], own_model: bool) -> Table:
                 "random": absent | model["random"],
                 "hold": model.get("hold", {}),
             }
-    return {
-        "replicates": REPLICATES,
-        "data": plain(data),
-        "truth": truth_of(design, state),
-        "model": _model_of(truth),
-        "estimators": estimators,
-    }
+    true, model = truth_of(design, state), _model_of(truth)
+    # What a study would take from its truth anyway need not be said twice.
+    for own, terms in ((model["random"], true["random"]), (model, {"residual": true["residual"]})):
+        for name, term in terms.items():
+            if own[name] == plain(Term.parse(term).form()):
+                del own[name]
+    model = {key: value for key, value in model.items() if value != {} or key == "residual"}
+    tables = {"data": _plain_data(data), "truth": true, "model": model, "estimators": estimators}
+    return {"replicates": REPLICATES, **tables}
+
+
+def _plain_data(data: Data) -> Table:
+    return {key: value for key, value in plain(data).items() if key != "missing" or value}
 
 
 def _model_of(fit: Fit) -> Table:
@@ -76,7 +83,7 @@ def _write(table: Table, data: Data, path: Path) -> None:
             raise InputError(f"a study file cannot hold the DataFrame in data.{'.'.join(place)}")
         near = os.path.relpath(source.parent.resolve() / source.name, path.parent.resolve())
         data = data.with_source(place, Path(near))
-    written: Any = table | {"data": plain(data)}
+    written: Any = table | {"data": _plain_data(data)}
     try:
         write_text(HEADER + tomli_w.dumps(written), path)
     except TypeError:

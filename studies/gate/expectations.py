@@ -74,7 +74,10 @@ def _comparisons(e: Expectation, results: xr.Dataset, summary: xr.Dataset) -> It
         if scenario not in scenarios:
             raise InputError(f"expect: no scenario {scenario}; they are 0 to {max(scenarios)}")
         samples = ScenarioSamples(results.sel(scenario=scenario))
-        for estimator in e.estimator or [name for name in estimators if name != e.reference]:
+        others = [name for name in estimators if name != e.reference]
+        if e.dimension == "test":  # a moment estimator has no likelihood ratio
+            others = list(np.array(estimators)[samples.fits.maximises[:, 0]])
+        for estimator in e.estimator or others:
             blank = _Comparison(e, scenario, estimator)
             found = (
                 [] if e.base == "agreement" else list(_measured(blank, results, summary, samples))
@@ -165,7 +168,9 @@ def _worst(c: _Comparison, results: xr.Dataset, high: bool) -> int:
     if e.base in events:
         happened, among = events[e.base]
         badness = only(np.nan_to_num(fits.shortfall), among & (happened == high))
-    elif e.dimension in ("test", "trait") or e.base in OF_INTERVALS:
+    elif e.dimension in ("test", "trait") and not c.parameter:
+        return 0
+    elif c.parameter and (e.dimension in ("test", "trait") or e.base in OF_INTERVALS):
         own = ScenarioSamples(results.sel(scenario=c.scenario)).of(e, c.estimator, c.parameter)
         badness = sign * own.values
         if e.base == "coverage":  # of those that miss, the furthest from the truth

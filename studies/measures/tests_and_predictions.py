@@ -33,7 +33,10 @@ def replicate_values(results: xr.Dataset) -> dict[str, np.ndarray]:
         shared = np.nan_to_num(_last(results, "dispersion")) * weight
         typical = centred(weight)[0][..., None]
         slope = divide(centred(shared)[0][..., None], typical)
-        found["accuracy"] = _last(results, "accuracy")
+        # A fit that gave no predictions ranks nobody, if its estimator can give them at all.
+        accuracy, made = _last(results, "accuracy"), _last(results, "status") != ""
+        owed = np.isfinite(accuracy).any(-1, keepdims=True) & made[..., None, :]
+        found["accuracy"] = only(np.nan_to_num(accuracy), owed)
         found["dispersion"] = slope + divide(shared - slope * weight, typical)
     return found
 

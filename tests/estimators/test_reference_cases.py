@@ -58,7 +58,7 @@ def more_cases(shared, pattern):
     return {folder.name: faults for folder in folders if (faults := check(folder))}
 
 
-@pytest.mark.parametrize("pattern", ["file-*", "term-*", "related-*"])
+@pytest.mark.parametrize("pattern", ["file-*", "term-*", "related-*", "interval-*"])
 def test_everyday_files_models_and_relationships_give_the_known_answers(shared, pattern):
     assert more_cases(shared, pattern) == {}
 

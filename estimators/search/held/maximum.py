@@ -17,6 +17,8 @@ from remlbench.model.labels.ranges import in_words
 from remlbench.model.structures.parameters import MatrixBlock, State
 
 CONVERGED = 1e-8
+FAR = 1.0
+"""After a fall in log L of more than this, another peak may be higher than the nearest."""
 VANISHED = 1e-7
 """The share of the phenotypic variance at which a variance is taken to be on its way to zero."""
 
@@ -52,14 +54,17 @@ class Holder:
             peaks.append(self.ascend(held, start))
         except Unreachable as error:
             refusal = error
-        if space.cones or space.functions.any() or not peaks:
+        fall = min(
+            (start.point.loglik - p.point.loglik for p in peaks if not p.failure), default=np.inf
+        )
+        if not peaks or ((space.cones or space.functions.any()) and fall > FAR):
             origins = [self.search.with_held(self.search.problem.moments.default)]
             origins += self._mirrored(held, start.point.state)
             for point in filter(None, map(self.search.evaluate, map(space.inside, origins))):
                 peaks += _if_reachable(self.ascend, held, self.begin(point))
         if not peaks:
             raise refusal
-        for other in self.vanishing(held, start.point.state, within=np.inf):
+        for other in self.vanishing(held, start.point.state, np.inf, (start.H, fall)):
             peaks += _if_reachable(self.ascend, other, start)
         return self._settled(max(peaks, key=_merit), held)
 
@@ -109,7 +114,7 @@ class Holder:
         constraints, there, met = self.nearest(held, start)
         point = self.search.evaluate(self.space.state(there.x)) if met else None
         if point is not None:
-            return climb(
+            peak = climb(
                 self.search,
                 constraints,
                 point,
@@ -121,6 +126,10 @@ class Holder:
                     )
                 ),
             )
+            # If that last hair's breadth matters, log L runs off to minus infinity at the value.
+            if np.nansum(np.abs(peak.slopes * (constraints.targets - constraints.wanted))) > 0.1:
+                raise Unreachable(held, None)
+            return peak
         if not met:
             raise Unreachable(held, dict(zip(held, there.values.tolist(), strict=False)))
         if halvings:  # the direct way ended where log L is not defined
@@ -129,10 +138,13 @@ class Holder:
             return self._ascend(held, self._ascend(half, start, 0), halvings - 1)
         raise Unreachable(held, None)
 
-    def vanishing(self, held: Held, state: State, within: float) -> Iterator[Held]:
+    def vanishing(
+        self, held: Held, state: State, within: float, budget: tuple[Array, float] | None = None
+    ) -> Iterator[Held]:
         """A variance of zero goes with any correlation, so that may be held in its place.
 
-        These are the ones whose share of the phenotypic variance is `within` that of zero.
+        These are the ones whose share of the phenotypic variance is `within` that of zero. A
+        `budget` of the information and a fall in log L leaves out those that would cost far more.
         """
         pairs = self.design.ranges.variances_of
         if not (correlations := [label for label in held if label in pairs]):
@@ -140,6 +152,11 @@ class Holder:
         stack = self.design.report.values(state, self.space.tangents)
         for variance in dict.fromkeys(v for label in correlations for v in pairs[label]):
             column = stack[:, self.design.labels.index(variance)]
+            if budget is not None:
+                spread = column[1:] @ np.linalg.pinv(budget[0], hermitian=True) @ column[1:]
+                # log L falls faster towards a variance of zero than its curvature says.
+                if column[0] > (np.sqrt(2 * max(budget[1], 0.0)) + 1) * np.sqrt(spread):
+                    continue
             if variance not in held and not column[0] > within * np.linalg.norm(column[1:]):
                 rest = {k: v for k, v in held.items() if variance not in pairs.get(k, ())}
                 yield rest | {variance: 0.0}
