@@ -107,6 +107,24 @@ SPEED = {
     "hessian": Comparison(
         "log L, gradient and exact Hessian, 4 parameters", "log L alone", costs.hessian, at_most=12
     ),
+    "profile": Comparison(
+        "A profile interval of h², gryphons",
+        "one fit",
+        partial(costs.profile, case="interval-gryphon-bwt", label="h2"),
+        at_most=10,
+    ),
+    "profile-correlation": Comparison(
+        "The same of a correlation, wheat markers",
+        "one fit",
+        partial(costs.profile, case="interval-wheat-env1-env2", label="genetic.cor[env1,env2]"),
+        at_most=10,
+    ),
+    "profile-balanced": Comparison(
+        "The same, balanced half-sibs",
+        "one fit, which has a closed form",
+        partial(costs.profile, case="interval-correlation-t1-t2", label="sire.cor[t1,t2]"),
+        at_most=10,
+    ),
     "two-workers": Comparison(
         "A study on two workers", "one worker", costs.two_workers, faster=1.8
     ),

@@ -9,9 +9,11 @@ import numpy as np
 import remlbench
 from benchmarks.measure import Absent, Setting, Speed, converged, median_seconds, timed
 from benchmarks.populations import half_sibs
+from remlbench.estimators.driver import estimate
 from remlbench.estimators.likelihood.sparse_solver import factorisers
 from remlbench.estimators.likelihood.surface import engine_for
 from remlbench.estimators.search.scales import chart_on
+from remlbench.estimators.settings import Settings
 
 
 def ai_iteration(setting: Setting) -> Speed:
@@ -78,3 +80,11 @@ def from_the_shell(setting: Setting, case: str | None) -> Speed:
             lambda: subprocess.run(command, check=True, capture_output=True), setting.repeats(5)
         )
     )
+
+
+def profile(setting: Setting, case: str, label: str) -> Speed:
+    """One profile interval, beside one more fit of a design that is set up."""
+    fit = converged(remlbench.fit(setting.file("more-cases", case, "model.toml")))
+    design, y, repeats = fit.problem.design, fit.problem.y, setting.repeats(11)
+    once = median_seconds(lambda: estimate(remlbench.Problem(design, y), Settings()), repeats)
+    return Speed(median_seconds(lambda: fit.intervals(label), repeats), once)
