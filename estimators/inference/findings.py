@@ -36,6 +36,7 @@ class LikelihoodRatio:
     """In words, that of the statistic under the hypothesis, with any doubt about it."""
     replicates: int = 0
     failed: int = 0
+    held: dict[str, float] = field(default_factory=dict, repr=False)
     null: Any = field(default=None, repr=False)
     """The `Fit` under the hypothesis."""
 

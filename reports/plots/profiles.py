@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from scipy import special
 from scipy.interpolate import PchipInterpolator
 
+from remlbench.model.errors import InputError
 from remlbench.reports.named_fits import Fit, named
 from remlbench.reports.plots.panels import (
     FAINT,
@@ -34,7 +35,9 @@ def plot_fit_profiles(fit: Fit, *, parameters: str | Sequence[str] | None = None
     Returns:
         A matplotlib `Figure`.
     """
-    (fit,) = named(fit).values()
+    fit, *others = named(fit).values()
+    if others:
+        raise InputError("Profiles are drawn for one fit at a time.")
     found = fit.latest_intervals
     known = list(found.profiles) if found else []
     labels = known if parameters is None else chosen(parameters, list(fit.estimates), "parameter")

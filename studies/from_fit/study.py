@@ -8,13 +8,14 @@ from typing import Any
 import tomli_w
 
 from remlbench.estimators.fit import Fit
-from remlbench.estimators.settings import Settings
+from remlbench.estimators.settings import INTERVALS, Settings
 from remlbench.model.data import Data
 from remlbench.model.errors import InputError
 from remlbench.model.output import write_text
 from remlbench.model.spec import Term
 from remlbench.studies.from_fit.truth import Table, truth_of
 from remlbench.studies.keys import plain
+from remlbench.studies.measures.outcomes import NOT_MAXIMISERS
 from remlbench.studies.plan.study import Study
 
 REPLICATES = 200
@@ -23,6 +24,12 @@ HEADER = "# New records for the same individuals, with the estimates of a fit as
 
 def study_of(fit: Fit, path: str | os.PathLike[str] | None = None) -> Study:
     table = tables_of(fit, {fit.estimator: fit}, own_model=False)
+    if (asked := fit.latest_intervals) is not None and asked.method in INTERVALS:
+        some = {"labels": list(asked)} if len(asked) < len(fit.estimates) else {}
+        request = {"method": asked.method, **some} if some else asked.method
+        table["estimators"][fit.estimator]["intervals"] = request
+    if fit.tests and fit.estimator not in NOT_MAXIMISERS:
+        table["tests"] = {test.hypothesis: test.held for test in fit.tests}
     if path is not None:
         _write(table, _data_of(fit), Path(path))
     return Study.parse(table)
@@ -36,8 +43,10 @@ def tables_of(truth: Fit, like: Mapping[str, Fit], own_model: bool) -> Table:
     estimators = {}
     for label, fit in like.items():
         settings = fit.settings or Settings()
-        # The model has its rank already.
-        estimators[label] = {k: v for k, v in plain(settings).items() if k != "rank"}
+        # The model has its rank already, and a bootstrap's fits need no intervals of their own.
+        estimators[label] = {
+            k: v for k, v in plain(settings).items() if k not in ("rank", "intervals")
+        }
         estimators[label] |= {} if settings.command else {"method": settings.method}
         if own_model:
             absent = dict.fromkeys(design.model.random, False)

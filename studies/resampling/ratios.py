@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 from remlbench.estimators.driver import estimate
 from remlbench.estimators.fit import Fit
@@ -37,7 +38,7 @@ def ratio_test(
         law = nested(null, best)[1]
     else:
         law, null = law_of_held(best, held), held_fit(best, held)
-    return ratio_of(best, null, in_words(held), law, replicates, resampler)
+    return replace(ratio_of(best, null, in_words(held), law, replicates, resampler), held=held)
 
 
 def null_design(design: Design, held: Mapping[str, float]) -> tuple[Design, bool]:

@@ -12,6 +12,7 @@ import sys
 from pathlib import Path
 
 import algorithms
+import inference
 import kirkpatrick
 import matplotlib
 import papers
@@ -33,6 +34,7 @@ DRAW = {
     "exact-theory": validation.exact_theory,
     "boundary": algorithms.boundary,
     "selection": validation.selection,
+    "intervals": inference.intervals,
     "groups-and-dominance": relationships.groups_and_dominance,
     "genomic-precision": relationships.genomic_precision,
 }

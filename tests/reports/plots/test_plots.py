@@ -1,5 +1,6 @@
 """Plots draw the right numbers, keep their labels inside the picture, and leave no global trace."""
 
+import copy
 import itertools
 import json
 import re
@@ -19,6 +20,7 @@ import remlbench
 from remlbench import InputError, reports
 
 PLOTS = [name for name in reports.__all__ if name.startswith("plot_")]
+PLOTS = [name for name in PLOTS if name not in ("plot_power", "plot_fit_profiles")]  # see below
 OF_FITS = [name for name in PLOTS if name.startswith(("plot_fit_", "plot_variogram"))]
 ONE = {"genetic": 1.0}
 
@@ -216,3 +218,30 @@ def test_a_figure_shows_in_a_notebook_without_pyplot(process_run):
         "assert 'matplotlib.pyplot' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code, process_run[0]], check=True)
+
+
+def test_curves_of_power_show_the_summary_s_rates_and_only_the_estimators_that_test():
+    study = {
+        "replicates": 8,
+        "design": half_sibs(10, 10),
+        "truth": animal_model(0.5, 0.5),
+        "tests": {"heritable": {"h2": 0}},
+        "estimators": {"variogram": {}, "auto": {}},
+        "grid": {"design.pedigree.sires": [5, 10, 40]},
+    }
+    found = remlbench.run(study, workers=1)
+    figure = reports.plot_power(found, labels={"auto": "REML"})
+    assert_legible(figure)
+    rates = remlbench.summarise(found)["rejection_rate"].sel(estimator="auto", test="heritable")
+    np.testing.assert_array_equal(figure.axes[0].lines[0].get_ydata(), rates)
+    assert [text.get_text() for text in figure.legends[0].texts] == ["REML"]
+
+
+def test_a_profile_crosses_the_quantile_at_its_limits(growth_fits):
+    fit = copy.copy(growth_fits["exp"])
+    with pytest.raises(InputError, match="no profile intervals"):
+        reports.plot_fit_profiles(fit)
+    figure = reports.plot_fit_profiles(fit, parameters=["residual.theta", "residual[1,1]"])
+    assert_legible(figure)
+    heights = np.interp(fit.latest_intervals["residual.theta"], *figure.axes[0].lines[0].get_data())
+    np.testing.assert_allclose(heights, stats.chi2.ppf(0.95, 1), rtol=0.01)

@@ -77,6 +77,7 @@ def test_the_shell_gives_intervals_tests_a_report_and_a_study_that_can_be_moved(
     assert "Profile likelihoods" in page and "χ² on 2 degrees" in page
     moved = Path(shutil.move(folder, folder.with_name("elsewhere")))
     results = remlbench.run(moved / "s.toml", replicates=2, workers=1)
+    assert results["lower"].count() == results["p_value"].count() == 2
     assert results["truth"].sel(parameter="h2[a]").item() == pytest.approx(fit.estimates["h2[a]"])
 
 
