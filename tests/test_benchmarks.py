@@ -79,6 +79,7 @@ def test_an_absent_peer_leaves_our_own_time(tmp_path, monkeypatch):
     assert (row["Its time"], row["Ratio"]) == ("lme4 absent", "") and row["Time"].endswith("s")
 
 
+@pytest.mark.slow
 def test_lme4_reaches_the_same_maximum_on_a_simulated_replicate(tmp_path):
     if not {"lme4", "jsonlite"} <= peers.versions().keys():
         pytest.skip("R with lme4 and jsonlite is not installed")

@@ -64,6 +64,7 @@ def packaged(wheel: Path) -> set[str]:
         return {name for name in archive.namelist() if ".dist-info/" not in name}
 
 
+@pytest.mark.slow
 def test_every_module_and_data_file_reaches_the_wheel_without_symlinks(tmp_path):
     source = checkout(tmp_path, symlinks=False)
     expected = source_files(source)

@@ -112,6 +112,7 @@ def test_relabelling_animals_and_levels(name, seed, form):
 powers = st.sampled_from([-6.0, 9.0]) | st.floats(-6, 9)
 
 
+@pytest.mark.slow
 @each_model
 @pytest.mark.parametrize("estimator", ["auto", "ai"])
 @few

@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pandas as pd
+import pytest
 
 TRAIT, TERM = "=<script>alert(1)</script>", "<img src=x>"
 MODEL = f"""
@@ -19,6 +20,7 @@ pedigree = true
 """
 
 
+@pytest.mark.slow
 def test_markup_is_escaped_in_html_and_formulas_are_shielded_in_csv(tmp_path):
     rng = np.random.default_rng(0)
     sire = np.arange(60) % 6

@@ -96,6 +96,7 @@ def test_a_worker_needs_no_file_even_for_markers_that_are_read_in_blocks(tmp_pat
     np.testing.assert_allclose(found.multiply(np.eye(60)), genomic(DOSAGES), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_store_notices_other_genotypes(tmp_path):
     remlbench.run(real_study(tmp_path), tmp_path / "out", workers=1)
     with pytest.raises(remlbench.InputError, match=r"content of data.relationships.G.markers has"):

@@ -184,6 +184,7 @@ def test_the_guides_example_catches_standard_errors_that_are_a_fifth_too_small()
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "option", "reason"),
     [

@@ -23,6 +23,7 @@ def fitted(frame, herd, **model):
     return remlbench.fit({"data": {"records": frame}, "model": model})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [300, 30_000])
 def test_a_term_within_a_fixed_factor_is_unidentified(n):
     fit = fitted(herds(n), {})

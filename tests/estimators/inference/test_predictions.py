@@ -32,6 +32,7 @@ def problem_on(kind, size=60, repeats=1, traits=("y",), gaps=0.0):
     return Problem(design, design.response()), A, animal[design.row]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_likelihood_algorithm_finds_the_same_maximum(kind):
     problem = problem_on(kind, repeats=3)[0]

@@ -63,6 +63,7 @@ def problem_on_columns(seed, balanced=False):
     return problem, state
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(seeds, st.sampled_from(["sparse", "sparse", "spectral"]))
 def test_terms_on_columns_and_on_some_traits_equal_dense(seed, engine):
@@ -75,7 +76,12 @@ def test_direct_equals_dense(seed, columns):
     assert_equals_dense("direct", *(problem_on_columns if columns else random_problem)(seed))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+QUICK = ("markers", "inverse", "singular single step", "dominance")
+
+
+@pytest.mark.parametrize(
+    "kind", [k if k in QUICK else pytest.param(k, marks=pytest.mark.slow) for k in KINDS]
+)
 @settings(max_examples=3)
 @given(seeds)
 def test_the_engines_agree_on_each_kind_of_relationship(kind, seed):
@@ -100,6 +106,7 @@ def test_the_scipy_stand_in_equals_dense(seed, monkeypatch):
     assert isinstance(system.factoriser, factorisers.SuperLU)
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(seeds)
 def test_derivatives_hold_at_a_singular_genetic_matrix(seed):

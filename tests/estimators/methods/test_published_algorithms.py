@@ -106,6 +106,7 @@ def test_a_step_out_of_the_space_is_inflated_back_or_else_fails():
     assert inflated.status in ("stalled", "boundary") and 0 <= inflated.estimates["genetic"] < 0.02
 
 
+@pytest.mark.slow
 def test_newton_raphson_never_calls_a_lower_point_converged():
     process = {"correlation": "sad", "rho": 0.6, "kappa": 0.5, "covariance": 1.0}
     truth = {

@@ -54,6 +54,7 @@ def test_the_manual_shows_the_example_as_it_is():
     )
 
 
+@pytest.mark.slow
 def test_the_example_study_runs():
     study = remlbench.load_study(EXAMPLES / "sire_anova.toml")
     results = remlbench.run(study, workers=1).sel(scenario=0)

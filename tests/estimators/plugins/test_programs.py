@@ -49,6 +49,7 @@ def python(problem, code, *arguments, **settings):
     return estimate(problem, Settings(command=command, **settings))
 
 
+@pytest.mark.slow
 def test_lme4_finds_our_estimates_and_our_likelihood(problem, lme4):
     ours, theirs = estimate(problem, Settings()), estimate(problem, Settings(command=lme4))
     assert theirs.status == ours.status == "converged"
@@ -115,6 +116,7 @@ def test_a_bad_answer_is_a_failure_that_says_why(problem, code, message):
     assert len(found.message) < 3000
 
 
+@pytest.mark.slow
 def test_the_time_limit_ends_the_program_and_its_children(problem):
     command = ["sh", "-c", "sleep 100 & echo $! >&2; wait"]
     found = estimate(problem, Settings(command=command, time_limit=1.5))

@@ -63,6 +63,7 @@ def test_a_held_correlation_even_where_a_variance_then_vanishes(r, genetic):
     assert fit.loglik == pytest.approx(highest(problem, matrices, 5), abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("which", "value"), [(1, 0.05), (1, 1.0), (2, 0.0), (2, 0.7)])
 def test_a_held_eigenvalue_even_where_it_meets_the_other(which, value):
     problem = traits(2)

@@ -129,6 +129,7 @@ def test_a_faulty_formula_gets_its_cure(formula, message):
 PIECES = [*"xa()+-*/:^,.`{}[]'\"=%0 ", "1", "2", "C(", "I(", "poly(", "bs(", "log(", " %in% ", "**"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*another model in R")
 @settings(derandomize=True, deadline=None, max_examples=300)
 @given(st.lists(st.sampled_from(PIECES), max_size=10).map("".join) | st.text(max_size=12))

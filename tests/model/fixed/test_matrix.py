@@ -83,6 +83,7 @@ TERMS = ["a", "b", "inner", "outer", "one", "x", "twice", "year", "I(year ** 2)"
 TERMS += ["of_inner", "big", "still", "a:b", "a:x", "b:year", "a:big", "outer:of_inner", "x:year"]
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=60)
 @given(st.integers(0, 2**32), st.lists(st.sampled_from(TERMS), max_size=6), st.sampled_from("110"))
 def test_aliasing_and_determinant_equal_exact_arithmetic(seed, terms, intercept):

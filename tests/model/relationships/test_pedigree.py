@@ -100,6 +100,7 @@ def test_labels_are_found_and_nulls_have_no_position():
         pedigree.positions(["40"])
 
 
+@pytest.mark.slow
 def test_ten_thousand_generations_need_no_recursion():
     ids = np.arange(10_000, 0, -1)
     table = pd.DataFrame({"id": ids, "sire": ids - 1, "dam": [f"d{i}" for i in ids]})

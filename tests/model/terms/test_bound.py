@@ -207,6 +207,7 @@ MODELS = {
 METHODS = ["ai", "nr", "fisher", "pc", "df", "em", "pxem"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_every_likelihood_algorithm_finds_the_same_maximum(name):
     frame = trial(40)

@@ -56,6 +56,7 @@ def test_a_run_draws_every_picture_that_applies_with_names_as_given(process_run,
     assert f">{awkward}<" in drawn["Trends"] and f">{awkward}<" in drawn["Bias and RMSE"]
 
 
+@pytest.mark.slow
 def test_the_command_beside_a_failure_replays_it(tmp_path, capsys):
     path = write(tmp_path, study(estimators={"hasty": {"method": "em", "max_iterations": 1}}))
     assert main(["run", str(path), "-o", str(tmp_path / "out"), "--workers", "1"]) == 0
@@ -67,6 +68,7 @@ def test_the_command_beside_a_failure_replays_it(tmp_path, capsys):
     assert "hasty: max_iterations" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_report_rebuilds_from_results_alone_and_spares_other_files(process_run, tmp_path, capsys):
     shutil.copy(process_run[0] / "results.nc", tmp_path)
     options = ["--scenario", "1", "--parameter", "genetic.theta", "--tables", "csv"]
@@ -126,6 +128,7 @@ def test_a_report_is_the_same_whatever_the_users_settings():
     assert page == reports.study_report(dataset).html
 
 
+@pytest.mark.slow
 def test_many_fits_need_little_more_memory_and_no_larger_file():
     estimate = np.random.default_rng(0).normal(1, 0.2, (1, 2, 50_000, 40))
     truth = TRUTH | {f"genetic.K[1,{k}]": 1.0 for k in range(38)}

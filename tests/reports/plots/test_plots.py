@@ -211,6 +211,7 @@ def test_a_plot_that_cannot_be_drawn_says_why(plot, options, message):
         plot(results(normal(2, 1, 3, 1), ONE), **options)
 
 
+@pytest.mark.slow
 def test_a_figure_shows_in_a_notebook_without_pyplot(process_run):
     code = (
         "import sys; from remlbench import reports;"

@@ -152,6 +152,7 @@ def test_selection_acts_on_the_qtl_that_the_markers_show():
         assert y[frame["generation"] == 4].mean() > y[frame["generation"] == 1].mean() + 1
 
 
+@pytest.mark.slow
 def test_over_redrawn_genes_qtl_have_the_covariances_of_the_pedigree():
     design = half_sibs(2, 2, genome={"markers": 30}, redraw=True)
     term = {"pedigree": True, "qtl": 30, "on_panel": False, "covariance": 2}

@@ -95,6 +95,7 @@ def test_a_wrong_option_is_refused(model, words, message, capsys):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_bootstrap_is_the_study_of_the_fit_in_the_fit_s_own_labels(model):
     fit = remlbench.fit(model)
     found = fit.intervals(method="bootstrap", replicates=39)

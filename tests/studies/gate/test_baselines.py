@@ -21,6 +21,7 @@ def test_a_renamed_estimator_fails(baseline):
         remlbench.check(renamed, baseline, workers=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimators", "note"),
     [(TWO | {"em": {}}, "em is not in the baseline"), ({"auto": {}}, "ai is not in the study")],

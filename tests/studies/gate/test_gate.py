@@ -107,6 +107,7 @@ def test_the_command_exits_with_1_and_its_replay_shows_the_worst_fit(tmp_path, c
     assert any(f"{label} is {value:.9g} against" in said for label, value in estimates.items())
 
 
+@pytest.mark.slow
 def test_a_baseline_holds_until_an_estimator_changes(tmp_path, capsys):
     def check(study):
         path = saved(study | {"expect": []}, tmp_path / "study.toml")

@@ -43,6 +43,7 @@ def test_the_limit_widens_with_the_number_of_comparisons():
     assert not verdict(with_bias_of(3.1, 50), table | {"parameter": "p0"})
 
 
+@pytest.mark.slow
 def test_false_alarms_are_as_rare_as_stated_for_skewed_estimates():
     draws = np.random.default_rng(2).chisquare(10, (1, 1, 200, 4000)) / 10
     data = results(draws, {f"p{i}": 1 for i in range(4000)})
@@ -108,6 +109,9 @@ def test_every_measure_can_be_expected_and_can_fail():
     truth = single["truth"][0].to_series().to_dict()
     data = results(np.repeat(single["estimate"].values, 2, 1), truth, 0.3, model=["x", "y"], **fits)
     data["asymptotic_variance"] = data["truth"] + 1
+    data["p_value"] = data["seconds"].expand_dims(test=["t"], axis=-1)
+    for name in ("accuracy", "dispersion", "prediction_variance"):
+        data[name] = data["seconds"].expand_dims(trait=["y"], axis=-1)
     summary = summarise(data)
     summarised = {name for name in summary.data_vars if f"{name}_mcse" in summary}
     apart = {"asymptotic_variance", "rank_rate", "eigenvector_angle", "agreement"}

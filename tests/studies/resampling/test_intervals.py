@@ -101,6 +101,7 @@ def test_sampled_limits_stay_inside_the_space_from_an_estimate_on_its_edge():
     assert -1 <= found["genetic.cor[a,b]"][0] < found["genetic.cor[a,b]"][1] <= 1
 
 
+@pytest.mark.slow
 def test_bootstrap_limits_are_quantiles_of_the_exact_distribution():
     fit = families(40, 10)
     found, h2 = fit.intervals("h2", "bootstrap", 0.8, replicates=399), fit.estimates["h2"]

@@ -90,6 +90,7 @@ def test_a_fault_in_the_warm_up_stops_the_run(monkeypatch):
         run(study(), workers=1)
 
 
+@pytest.mark.slow
 def test_variances_that_met_a_fault_are_made_by_the_rerun(tmp_path, monkeypatch):
     table = study(replicates=1)
     with monkeypatch.context() as patch:

@@ -230,6 +230,7 @@ def check_character_process(shared, replicates):
     assert np.ptp(pair["loglik"].values[:, both], axis=0).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_five_traits_study_runs_and_a_lower_rank_is_another_model(shared):
     dataset = run(shared / "studies/five-traits.toml", workers=1, replicates=3).sel(scenario=0)
     assert dataset["status"].sel(estimator="auto").isin(["converged", "boundary"]).all()

@@ -61,6 +61,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.glob("store/*")}
 
 
+@pytest.mark.slow
 def test_a_run_that_is_going_is_shown_and_not_disturbed(tmp_path):
     seen = []
     stopped(GRID, tmp_path, 1, lambda: seen.append(open_results(tmp_path, partial=True)))

@@ -40,6 +40,7 @@ HELD = PLUGIN + (
 )
 
 
+@pytest.mark.slow
 def test_only_what_is_new_is_computed(tmp_path):
     table = study(estimators={"plug": PLUG})
     steps = [
@@ -102,6 +103,7 @@ def test_a_changed_plugin_is_refused_but_a_moved_study_is_not(finished, tmp_path
     assert not calls(tmp_path)
 
 
+@pytest.mark.slow
 def test_changed_data_are_refused_and_so_is_an_estimator_that_would_change_them(tmp_path):
     table = on_files(tmp_path)
     run(write(tmp_path, table), tmp_path / "out", workers=1)
@@ -118,6 +120,7 @@ def test_changed_data_are_refused_and_so_is_an_estimator_that_would_change_them(
         run(write(tmp_path, table), tmp_path / "out", workers=1)
 
 
+@pytest.mark.slow
 def test_an_addition_that_never_gave_a_fit_can_be_taken_back(tmp_path):
     def interrupted(problem):
         raise KeyboardInterrupt
@@ -135,6 +138,7 @@ def test_a_folder_that_is_not_ours_is_left_alone(tmp_path):
     assert contents(tmp_path) == {tmp_path / "results.nc": b"a year's work"}
 
 
+@pytest.mark.slow
 def test_a_damaged_chunk_is_made_again(tmp_path):
     whole = run(study(), tmp_path, workers=1)
     cut, flipped = stored_chunks(tmp_path)[:2]

@@ -33,6 +33,7 @@ def test_todays_results_keep_all_that_format_1_promised_and_the_same_replicates(
     xr.testing.assert_allclose(new["estimate"].sel(at), old["estimate"].sel(at))
 
 
+@pytest.mark.slow
 def test_a_later_format_or_another_kind_of_file_is_refused(tmp_path):
     later = open_results(FORMAT_1).assign_attrs(format_version=2)
     later.to_netcdf(tmp_path / "later.nc", engine="h5netcdf")

@@ -152,6 +152,7 @@ def test_refuses_senseless_options(options):
         check_settings(Settings(method="variogram", **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["published", "exact"])
 def test_squared_standard_errors_average_to_the_sampling_variance(form):
     herd = sibs([3, 5, 8, 12] * 10, per_dam=2)
