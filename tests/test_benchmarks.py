@@ -87,8 +87,10 @@ def test_lme4_reaches_the_same_maximum_on_a_simulated_replicate(tmp_path):
 
 
 @pytest.mark.slow
-def test_every_benchmark_runs_at_a_tiny_size():
+@pytest.mark.parametrize("real_data", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_every_benchmark_runs_at_a_tiny_size(real_data, tmp_path):
     command = [sys.executable, "-m", "benchmarks", "--quick"]
+    command += [] if real_data else ["--reference", tmp_path]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert all(f"| `{name}` |" in done.stdout for name in (*SPEED, *SCALE))

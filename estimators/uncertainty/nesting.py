@@ -77,6 +77,8 @@ def _place(small: BoundTerm, large: BoundTerm) -> int | None:
 
 def _same_levels(small: BoundTerm, large: BoundTerm) -> bool:
     """A name says nothing of a relationship, since each model has its own files."""
+    if small.by_row:
+        return True
     if not set(small.columns) <= set(large.columns) or small.spec.related != large.spec.related:
         return False
     if small.relationship is None or large.relationship is None:

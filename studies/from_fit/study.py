@@ -36,8 +36,15 @@ def study_of(fit: Fit, path: str | os.PathLike[str] | None = None) -> Study:
 
 
 def tables_of(truth: Fit, like: Mapping[str, Fit], own_model: bool) -> Table:
-    """Each estimator has the settings of the fit that it is `like`, and perhaps its model."""
-    design, state, data = truth.problem.design, truth.require_state(), _data_of(truth)
+    """Each estimator has the settings of the fit that it is `like`, and perhaps its model.
+
+    The data are those of the first, since a null model may have been read without a pedigree.
+    """
+    design, state, data = (
+        truth.problem.design,
+        truth.require_state(),
+        _data_of(next(iter(like.values()))),
+    )
     for place, source in data.sources():
         data = data.with_source(place, source.absolute()) if isinstance(source, Path) else data
     estimators = {}

@@ -125,3 +125,15 @@ def test_records_that_the_markers_lack_stay_out_of_the_study():
         fit.study("never written.toml")
     with pytest.raises(remlbench.InputError, match="has a study already"):
         refit(fit.problem).study()
+
+
+def test_a_null_model_that_was_read_without_subjects_is_tested_by_simulation_too(model):
+    large = remlbench.fit(model)
+    data = {"records": model.with_name("records.csv")}
+    null = remlbench.fit(
+        {"data": data, "model": {"response": ["a", "b"], "fixed": large.problem.model.fixed}}
+    )
+    row = remlbench.compare({"null": null, "large": large}, replicates=19).iloc[1]
+    assert (row["null"], row["p_value"]) == ("null", 0.05) and row["distribution"].endswith(
+        "0 failed"
+    )
