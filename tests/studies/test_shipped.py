@@ -34,6 +34,8 @@ def tiny(name, full=False):
             pedigree.update(TINY_HERD)
     for estimator in study["estimators"].values():
         estimator["max_iterations"] = 1
+        if "intervals" in estimator:
+            estimator["intervals"] = estimator["intervals"] | {"replicates": 39}
     return study | {"reference_fit": False}
 
 
