@@ -79,6 +79,7 @@ def test_an_absent_peer_leaves_our_own_time(tmp_path, monkeypatch):
     assert (row["Its time"], row["Ratio"]) == ("lme4 absent", "") and row["Time"].endswith("s")
 
 
+@pytest.mark.slow
 def test_lme4_reaches_the_same_maximum_on_a_simulated_replicate(tmp_path):
     if not {"lme4", "jsonlite"} <= peers.versions().keys():
         pytest.skip("R with lme4 and jsonlite is not installed")
@@ -86,8 +87,10 @@ def test_lme4_reaches_the_same_maximum_on_a_simulated_replicate(tmp_path):
 
 
 @pytest.mark.slow
-def test_every_benchmark_runs_at_a_tiny_size():
+@pytest.mark.parametrize("real_data", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_every_benchmark_runs_at_a_tiny_size(real_data, tmp_path):
     command = [sys.executable, "-m", "benchmarks", "--quick"]
+    command += [] if real_data else ["--reference", tmp_path]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert all(f"| `{name}` |" in done.stdout for name in (*SPEED, *SCALE))
