@@ -70,6 +70,7 @@ def test_terms_on_columns_and_on_some_traits_equal_dense(seed, engine):
     assert_equals_dense(engine, *problem_on_columns(seed, balanced=engine == "spectral"))
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(seeds, st.booleans())
 def test_direct_equals_dense(seed, columns):

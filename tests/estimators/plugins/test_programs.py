@@ -19,6 +19,8 @@ from remlbench.estimators.registry import check_settings
 from remlbench.estimators.settings import Settings
 from remlbench.model.errors import InputError
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).parents[3] / "examples"
 ANSWER = {"estimates": {"genetic": 1, "residual": 3.0}, "se": {"genetic": None}, "iterations": 4}
 
@@ -49,7 +51,6 @@ def python(problem, code, *arguments, **settings):
     return estimate(problem, Settings(command=command, **settings))
 
 
-@pytest.mark.slow
 def test_lme4_finds_our_estimates_and_our_likelihood(problem, lme4):
     ours, theirs = estimate(problem, Settings()), estimate(problem, Settings(command=lme4))
     assert theirs.status == ours.status == "converged"
@@ -57,7 +58,6 @@ def test_lme4_finds_our_estimates_and_our_likelihood(problem, lme4):
     assert [theirs.claimed_loglik, theirs.loglik] == pytest.approx([ours.loglik] * 2, abs=1e-5)
 
 
-@pytest.mark.slow
 def test_the_lme4_study_runs(lme4, tmp_path):
     shutil.copy(EXAMPLES / "lme4.R", tmp_path)
     study = (EXAMPLES / "lme4.toml").read_text().replace("replicates = 20", "replicates = 2")
@@ -116,7 +116,6 @@ def test_a_bad_answer_is_a_failure_that_says_why(problem, code, message):
     assert len(found.message) < 3000
 
 
-@pytest.mark.slow
 def test_the_time_limit_ends_the_program_and_its_children(problem):
     command = ["sh", "-c", "sleep 100 & echo $! >&2; wait"]
     found = estimate(problem, Settings(command=command, time_limit=1.5))

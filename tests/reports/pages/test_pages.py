@@ -21,6 +21,8 @@ from remlbench import reports
 from remlbench.cli import main
 from remlbench.reports.results import Results
 
+pytestmark = pytest.mark.slow
+
 TRUTH = {"genetic": 1.0, "residual": 2.0}
 
 
@@ -30,7 +32,6 @@ def pictures(page):
 
 
 @pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
-@pytest.mark.slow
 def test_a_browser_finds_no_error_no_request_and_no_broken_picture(
     process_run, growth_fits, awkward, tmp_path
 ):
@@ -56,7 +57,6 @@ def test_a_run_draws_every_picture_that_applies_with_names_as_given(process_run,
     assert f">{awkward}<" in drawn["Trends"] and f">{awkward}<" in drawn["Bias and RMSE"]
 
 
-@pytest.mark.slow
 def test_the_command_beside_a_failure_replays_it(tmp_path, capsys):
     path = write(tmp_path, study(estimators={"hasty": {"method": "em", "max_iterations": 1}}))
     assert main(["run", str(path), "-o", str(tmp_path / "out"), "--workers", "1"]) == 0
@@ -68,7 +68,6 @@ def test_the_command_beside_a_failure_replays_it(tmp_path, capsys):
     assert "hasty: max_iterations" in capsys.readouterr().out
 
 
-@pytest.mark.slow
 def test_report_rebuilds_from_results_alone_and_spares_other_files(process_run, tmp_path, capsys):
     shutil.copy(process_run[0] / "results.nc", tmp_path)
     options = ["--scenario", "1", "--parameter", "genetic.theta", "--tables", "csv"]
@@ -128,7 +127,6 @@ def test_a_report_is_the_same_whatever_the_users_settings():
     assert page == reports.study_report(dataset).html
 
 
-@pytest.mark.slow
 def test_many_fits_need_little_more_memory_and_no_larger_file():
     estimate = np.random.default_rng(0).normal(1, 0.2, (1, 2, 50_000, 40))
     truth = TRUTH | {f"genetic.K[1,{k}]": 1.0 for k in range(38)}

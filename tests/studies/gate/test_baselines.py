@@ -7,6 +7,8 @@ import remlbench
 from remlbench.studies.run.runner import run
 from remlbench.studies.store.dataset import to_netcdf
 
+pytestmark = pytest.mark.slow
+
 TWO = {"auto": {}, "ai": {}}
 
 
@@ -21,7 +23,6 @@ def test_a_renamed_estimator_fails(baseline):
         remlbench.check(renamed, baseline, workers=1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimators", "note"),
     [(TWO | {"em": {}}, "em is not in the baseline"), ({"auto": {}}, "ai is not in the study")],

@@ -70,6 +70,7 @@ def test_the_built_in_estimators_pass_their_gate():
     assert remlbench.check(Path(__file__).with_name("own-estimators.toml"), workers=1)
 
 
+@pytest.mark.slow
 def test_ml_in_place_of_reml_is_caught():
     estimators = {"reml": {"method": "auto"}, "ml": {"method": maximum_likelihood}}
     assert failures(FEW_SIRES | {"estimators": estimators}) == {

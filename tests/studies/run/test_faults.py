@@ -21,6 +21,8 @@ from remlbench.studies.run.runner import run
 from remlbench.studies.run.tasks import DEATHS, Task, TaskRunner
 from remlbench.studies.store.folder import open_results
 
+pytestmark = pytest.mark.slow
+
 RELEASED = Path(__file__).parents[1] / "store/unfinished-1/simulated"
 QUOTA = OSError(errno.EDQUOT, os.strerror(errno.EDQUOT))
 # Does to its process what the first line of the file `script` says, and strikes that line out.
@@ -68,7 +70,6 @@ def test_a_full_disk_stops_the_run_with_a_message_and_a_rerun_makes_the_fits(tmp
     assert_same_fits(run(path, out, workers=1), run(path, workers=1))
 
 
-@pytest.mark.slow
 def test_in_a_child_a_kill_is_got_round_and_a_lasting_fault_stops_the_run(tmp_path):
     path = scripted(tmp_path, "kill ok full full", time_limit=600)
     with pytest.raises(MachineFault, match="No space left"):
@@ -76,7 +77,6 @@ def test_in_a_child_a_kill_is_got_round_and_a_lasting_fault_stops_the_run(tmp_pa
     assert statuses(open_results(tmp_path / "out", partial=True)) == ["converged", "", "", ""]
 
 
-@pytest.mark.slow
 def test_a_kill_that_repeats_is_a_failure_which_a_rerun_tries_again(tmp_path):
     path = scripted(tmp_path, "ok kill kill kill", time_limit=600)
     first = run(path, tmp_path / "out", workers=1)
@@ -90,7 +90,6 @@ def test_a_fault_in_the_warm_up_stops_the_run(monkeypatch):
         run(study(), workers=1)
 
 
-@pytest.mark.slow
 def test_variances_that_met_a_fault_are_made_by_the_rerun(tmp_path, monkeypatch):
     table = study(replicates=1)
     with monkeypatch.context() as patch:
@@ -103,7 +102,6 @@ def test_variances_that_met_a_fault_are_made_by_the_rerun(tmp_path, monkeypatch)
     assert np.isfinite(run(table, tmp_path, workers=1)["asymptotic_variance"]).all()
 
 
-@pytest.mark.slow
 def test_variances_that_do_not_exist_are_not_tried_again(tmp_path, monkeypatch):
     monkeypatch.setattr(ReplicateFitter, "asymptotic_variances", failing(ValueError()))
     first = run(study(replicates=1), tmp_path, workers=1)
@@ -111,7 +109,6 @@ def test_variances_that_do_not_exist_are_not_tried_again(tmp_path, monkeypatch):
     assert run(study(replicates=1), tmp_path, workers=1).identical(first)
 
 
-@pytest.mark.slow
 def test_variances_whose_workers_kept_dying_are_made_in_a_child():
     plan = make_plan(load_study(study()))
     (setup,) = plan.groups
@@ -139,7 +136,6 @@ def test_what_the_first_release_stored_of_a_fault_is_made_again(tmp_path, capsys
     np.testing.assert_array_equal(resumed["seconds"].values[kept], before["seconds"].values[kept])
 
 
-@pytest.mark.slow
 def test_traces_stay_with_their_fits_when_a_fault_is_cut_out(tmp_path, monkeypatch):
     table = study(estimators={"ai": {}}, traces=True)
     outcome = ReplicateFitter.outcome
@@ -155,7 +151,6 @@ def test_traces_stay_with_their_fits_when_a_fault_is_cut_out(tmp_path, monkeypat
     assert_same_fits(mended.drop_vars("trace_seconds"), fresh.drop_vars("trace_seconds"))
 
 
-@pytest.mark.slow
 def test_kernels_that_cannot_be_saved_cost_no_fit_and_no_variance(tmp_path):
     path = write(tmp_path, study(estimators={"ai": {"engine": "sparse"}}, replicates=2))
     (tmp_path / "cache").mkdir()

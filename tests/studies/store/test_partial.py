@@ -15,6 +15,8 @@ from remlbench.studies.run.runner import run
 from remlbench.studies.store.folder import open_results
 from remlbench.studies.store.parts import Store
 
+pytestmark = pytest.mark.slow
+
 RELEASED = Path(__file__).parent / "unfinished-1"
 OF_THE_PLAN = ["truth", "comparable", "method", "start", "model", "fixed_part"]
 ESTIMATORS = {"ai": {"start": [2, "poor"]}, "null": {"method": "ai", "model": {"fixed": "sex"}}}
@@ -61,7 +63,6 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.glob("store/*")}
 
 
-@pytest.mark.slow
 def test_a_run_that_is_going_is_shown_and_not_disturbed(tmp_path):
     seen = []
     stopped(GRID, tmp_path, 1, lambda: seen.append(open_results(tmp_path, partial=True)))
@@ -94,7 +95,6 @@ def test_report_refuses_a_run_with_no_fit(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("released", [False, True])
-@pytest.mark.slow
 def test_a_finished_run_that_was_being_extended_shows_the_new_fits_too(released, tmp_path):
     table = study(grid={"seed": [1, 2]}, replicates=2)
     finished = run(table, tmp_path, workers=1)
@@ -114,7 +114,6 @@ def test_a_store_of_the_first_release_gets_its_true_values_and_its_grid():
     assert_part_of(open_results(RELEASED / "simulated/out", partial=True), whole)
 
 
-@pytest.mark.slow
 def test_a_grid_that_includes_a_default_is_rebuilt(tmp_path):
     stopped(GRID, tmp_path, 1)
     without_outline(tmp_path)
@@ -133,7 +132,6 @@ def test_a_store_of_the_first_release_on_data_gets_its_true_values(
     assert_part_of(open_results(tmp_path / "out", partial=True), whole)
 
 
-@pytest.mark.slow
 def test_true_values_that_depend_on_lost_data_are_said_to_be_missing(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     table = on_files(tmp_path) | {"replicates": 1}

@@ -25,6 +25,8 @@ from remlbench.model.errors import InputError, InputWarning
 from remlbench.studies.run.runner import run
 from remlbench.studies.store.folder import open_results
 
+pytestmark = pytest.mark.slow
+
 SIRES = "design.pedigree.sires"
 PLUG = {"method": "plug:fit"}
 BASE = study(estimators={"plug": PLUG, "ai": {}}, grid={SIRES: [10, 15]})
@@ -40,7 +42,6 @@ HELD = PLUGIN + (
 )
 
 
-@pytest.mark.slow
 def test_only_what_is_new_is_computed(tmp_path):
     table = study(estimators={"plug": PLUG})
     steps = [
@@ -103,7 +104,6 @@ def test_a_changed_plugin_is_refused_but_a_moved_study_is_not(finished, tmp_path
     assert not calls(tmp_path)
 
 
-@pytest.mark.slow
 def test_changed_data_are_refused_and_so_is_an_estimator_that_would_change_them(tmp_path):
     table = on_files(tmp_path)
     run(write(tmp_path, table), tmp_path / "out", workers=1)
@@ -120,7 +120,6 @@ def test_changed_data_are_refused_and_so_is_an_estimator_that_would_change_them(
         run(write(tmp_path, table), tmp_path / "out", workers=1)
 
 
-@pytest.mark.slow
 def test_an_addition_that_never_gave_a_fit_can_be_taken_back(tmp_path):
     def interrupted(problem):
         raise KeyboardInterrupt
@@ -138,7 +137,6 @@ def test_a_folder_that_is_not_ours_is_left_alone(tmp_path):
     assert contents(tmp_path) == {tmp_path / "results.nc": b"a year's work"}
 
 
-@pytest.mark.slow
 def test_a_damaged_chunk_is_made_again(tmp_path):
     whole = run(study(), tmp_path, workers=1)
     cut, flipped = stored_chunks(tmp_path)[:2]
@@ -153,7 +151,6 @@ def test_a_damaged_chunk_is_made_again(tmp_path):
 @pytest.mark.parametrize(
     ("how", "workers"), [(signal.SIGKILL, 2), (signal.SIGINT, 2), (signal.SIGINT, 1)]
 )
-@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_estimates(how, workers, tmp_path):
     path = write(tmp_path, study(estimators={"plug": PLUG, "ai": {}}, replicates=60), HELD)
     out = tmp_path / "out"
@@ -180,7 +177,6 @@ def test_an_interrupted_run_resumes_to_the_same_estimates(how, workers, tmp_path
     assert_same_fits(resumed, run(path, workers=1))
 
 
-@pytest.mark.slow
 def test_ctrl_c_while_the_cluster_starts_is_neither_lost_nor_noisy(tmp_path):
     path = write(tmp_path, study(replicates=10**5))
     with started(command("run", path, "-o", tmp_path / "out", "--workers", 2)) as process:
@@ -191,7 +187,6 @@ def test_ctrl_c_while_the_cluster_starts_is_neither_lost_nor_noisy(tmp_path):
     assert "Traceback" not in errors
 
 
-@pytest.mark.slow
 def test_a_full_disk_loses_nothing(tmp_path):
     path = write(tmp_path, study(estimators={"plug": PLUG}, replicates=300), PLUGIN)
     disk, out = tmp_path / "disk", tmp_path / "out"

@@ -1,12 +1,15 @@
 """Whatever the layout and options, the variogram answers or declines; it never fails."""
 
 import numpy as np
+import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from small_herds import problem_of, tangled
 
 from remlbench.estimators.methods.variogram.estimator import variogram
 from remlbench.estimators.protocol import Unsupported
+
+pytestmark = pytest.mark.slow
 
 PROCESS = {"correlation": "exp"}
 
