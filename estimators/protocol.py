@@ -1,5 +1,6 @@
 """What an estimator is: a function from a Problem, and its own options, to an Answer."""
 
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -72,6 +73,9 @@ class Problem:
     @property
     def labels(self) -> list[str]:
         return list(self.design.labels)
+
+    def seconds_left(self, unlimited: float = np.inf) -> float:
+        return unlimited if self.deadline is None else self.deadline - time.monotonic()
 
     @property
     def y(self) -> Array:

@@ -85,7 +85,10 @@ class Examiner:
         return after, change
 
     def _on_another_peak(self, example: Example, answer: FitRecord, maximum: Maximum) -> bool:
-        if not (height := example.dense.loglik(answer.estimates)) < maximum.loglik:
+        """Whether the answer would be right, if a lower peak were the maximum."""
+        if not example.dense.loglik(answer.estimates) < maximum.loglik:
             return False
         peak = nearest_peak(example, answer.estimates)
-        return peak < maximum.loglik - SAME_PEAK and peak - height <= self.tolerance
+        if peak is None or not peak.loglik < maximum.loglik - SAME_PEAK:
+            return False
+        return judge.against_maximum(example, answer, peak, self.tolerance).verdict != FALSE

@@ -1,6 +1,5 @@
 """`mc`: average information on the simulated gradient, until the steps are below its noise."""
 
-import time
 from typing import Annotated
 
 import numpy as np
@@ -10,6 +9,7 @@ from remlbench.estimators import progress
 from remlbench.estimators.inference.edges import edges_at
 from remlbench.estimators.inference.standard_errors import describe
 from remlbench.estimators.likelihood.surface import Point
+from remlbench.estimators.methods.mc.noise import inflation
 from remlbench.estimators.methods.mc.scores import Simulated
 from remlbench.estimators.methods.mc.solver import NotSolved
 from remlbench.estimators.protocol import Answer, Problem, StateAnswer
@@ -25,6 +25,8 @@ from remlbench.model.runtime import clock
 LIMIT = 200
 SETTLED = 0.2
 """It stops at a step of this share of its Monte Carlo error."""
+MOST_GROWTH = 16
+"""Of the default number of samples, where log L is flat."""
 SCORED_UP_TO = 50_000
 """Effects, beyond which the exact log L would cost more than the fit."""
 
@@ -32,9 +34,9 @@ SCORED_UP_TO = 50_000
 def mc(problem: Problem, *, samples: Annotated[int, Field(ge=2)] | None = None) -> Answer:
     """Its error is about 1/√samples of the standard error. Small designs can afford more."""
     design = problem.design
-    samples = samples or int(np.clip(40_000 // design.n, 24, 400))
+    chosen, samples = samples, samples or int(np.clip(40_000 // design.n, 24, 400))
     began = clock.now()
-    allowed = np.inf if problem.deadline is None else problem.deadline - time.monotonic()
+    allowed = problem.seconds_left()
 
     def check() -> None:
         if clock.now() - began > allowed:
@@ -46,6 +48,9 @@ def mc(problem: Problem, *, samples: Annotated[int, Field(ge=2)] | None = None) 
         # One group of samples serves while the steps are long.
         for count in dict.fromkeys([min(samples, iteration.source.width), samples]):
             iteration.run(count, SETTLED if count == samples else 3.0)
+        if (growth := iteration.measure_noise()) > 2 and not chosen:
+            iteration.run(round(samples * min(growth, MOST_GROWTH)), SETTLED)
+            iteration.measure_noise()
     except Stop as stop:
         status, message = stop.status, stop.message
     except NotSolved:
@@ -68,6 +73,13 @@ class _Iteration:
         )
         self.point: Point | None = None
         self.count = 0
+        self.inflation: dict[str, float] = {}
+
+    def measure_noise(self) -> float:
+        """The factor on the samples that would bring every error down to what was intended."""
+        assert self.point is not None
+        self.inflation = inflation(self.point, self.space, self.problem.moments)
+        return max(self.inflation.values(), default=1.0) ** 2
 
     def run(self, samples: int, settled: float) -> None:
         """With no log L to guard a step, it is shortened when the gradient turns against it."""
@@ -114,9 +126,9 @@ def _report(answer: StateAnswer, problem: Problem, iteration: _Iteration) -> Non
         with clock.stopped():
             described = describe(point, metrics)
             answer.se, answer.unidentified = described.se, described.unidentified
-        # The gradient of a simulated sample has the information as its variance.
+        root = iteration.source.samples**0.5
         answer.mc_error = {
-            k: error / iteration.source.samples**0.5 for k, error in answer.se.items()
+            k: se * iteration.inflation.get(k, 1) / root for k, se in answer.se.items()
         }
         if edges.names:
             answer.status, answer.message = "boundary", "; ".join(edges.names)

@@ -38,12 +38,14 @@ def climb(example: Example, start: str = "default", seed: int = 0) -> Fit:
     return estimate(problem, Settings.parse({"engine": "dense", "start": start}))
 
 
-def nearest_peak(example: Example, start: Mapping[str, float]) -> float:
-    """The log L to which one ascent leads, with no restart. It is infinite if that fails."""
+def nearest_peak(example: Example, start: Mapping[str, float]) -> Maximum | None:
+    """Where one ascent leads, with no restart. None if it fails."""
     peaks = Peaks(search_of(example.dense))
     with np.errstate(all="ignore"), contextlib.suppress(Stop):
         peaks.climb(starting_state(example.dense.moments, start, 0))
-    return peaks.best.point.loglik if peaks.found and not peaks.best.failure else np.inf
+    if not peaks.found or peaks.best.failure:
+        return None
+    return Maximum(example.design.quantities(peaks.best.point.state), peaks.best.point.loglik)
 
 
 def sole_maximum(example: Example, starts: int = 2) -> Maximum | None:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from fitting import FOUND, HERD, refit, simulated
+from known_problems import fresh
 from random_models import random_problem
 
 import remlbench
@@ -10,15 +11,7 @@ from remlbench.estimators.driver import estimate
 from remlbench.estimators.inference.standard_errors import tangents_at
 from remlbench.estimators.likelihood import surface
 from remlbench.estimators.methods.mc import estimator, scores
-from remlbench.estimators.protocol import Problem
 from remlbench.estimators.settings import Settings
-from remlbench.studies.audit.problems.suite import known_answers
-
-KNOWN = {own.name: own for own in known_answers()}
-
-
-def fresh(name, seed=0):
-    return Problem(KNOWN[name].example.design, KNOWN[name].example.dense.y, seed)
 
 
 @pytest.mark.parametrize(
@@ -55,6 +48,20 @@ def test_the_seed_replays_it_and_its_error_is_the_spread_over_seeds():
     assert fits[0].estimates == fits[1].estimates != fits[2].estimates
     spread = np.std([fit.estimates["h2"] for fit in fits[1:]], ddof=1)
     assert 0.65 < spread / np.mean([fit.mc_error["h2"] for fit in fits]) < 1.35
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_with_few_records_its_error_follows_the_exact_hessian(seed):
+    problem, _ = simulated({"pedigree": HERD | {"sires": 4, "dams": 8, "size": 20}}, seed=seed + 3)
+    problem.engine, exact = "dense", refit(problem)
+    assert exact.status == "converged"
+    point = problem.likelihood.at(exact.state)
+    tangents = tangents_at(problem.design, exact.state, problem.moments.metrics)
+    slopes = problem.design.report.values(exact.state, tangents)[1:]
+    moves = np.linalg.solve(point.observed_information(tangents), slopes)
+    wanted = np.sqrt(np.diag(moves.T @ point.expected_information(tangents) @ moves) / 4000)
+    fit = refit(problem, "mc", samples=4000)
+    assert [fit.mc_error[label] for label in problem.labels] == pytest.approx(wanted, rel=0.1)
 
 
 def test_a_large_design_is_solved_in_groups_and_never_factorised(monkeypatch):
