@@ -16,6 +16,7 @@ from remlbench.estimators.driver import estimate
 from remlbench.estimators.protocol import Problem
 from remlbench.estimators.settings import Settings
 from remlbench.model.errors import InputError
+from remlbench.model.runtime.threads import one_thread
 from remlbench.model.status import CONVERGED
 from remlbench.studies.audit import judge
 from remlbench.studies.audit.problems import suite
@@ -23,8 +24,7 @@ from remlbench.studies.audit.problems.suite import Known
 from remlbench.studies.fit_record import FitRecord
 from remlbench.studies.measures.outcomes import AT_MAXIMUM
 from remlbench.studies.plan.estimators import Method
-from remlbench.studies.plan.fitter import quiet_design
-from remlbench.studies.run.threads import one_thread
+from remlbench.studies.plan.file_fits import quiet_design
 
 PAGE = Path(__file__).parents[1] / "docs" / "explanation" / "scoreboard.md"
 REPEATS = 3

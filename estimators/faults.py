@@ -94,6 +94,11 @@ def recognised() -> Iterator[None]:
         raise
 
 
+def ending(code: int) -> str:
+    """How a program ended, in the words that `was_killed` reads."""
+    return f"ended with exit status {code}" if code >= 0 else f"ended with signal {-code}"
+
+
 def was_killed(words: str) -> bool:
     """Whether a process ended by a signal that, as a rule, comes from outside."""
     return bool(_KILLED.search(words))

@@ -7,7 +7,7 @@ import numpy as np
 
 from remlbench.estimators.inference.edges import off_the_floor
 from remlbench.estimators.likelihood.direct import DirectEvaluation
-from remlbench.estimators.likelihood.products import Products
+from remlbench.estimators.likelihood.products import products_for
 from remlbench.estimators.likelihood.sparse import SparseEvaluation
 from remlbench.estimators.likelihood.spectral import SpectralEvaluation
 from remlbench.estimators.likelihood.surface import Likelihood, engine_for, least_squares_for
@@ -59,7 +59,7 @@ class ThroughProjections:
             raise InputError("the covariances of the records are singular at these estimates")
         assert isinstance(point.evaluation, DirectEvaluation | SpectralEvaluation)
         self._found = point.evaluation
-        self._products, self._fit = Products(design), least_squares_for(design)
+        self._products, self._fit = products_for(design), least_squares_for(design)
         each = zip(design.terms.values(), self._products.pairs, strict=True)
         self._entries = [t.structure.at(t.values(state), pairs).entries for t, pairs in each]
         Py = self._found.project(residuals[:, None])

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.linalg import lapack, solve_triangular
 
 from remlbench.estimators.likelihood.memory import require_memory
-from remlbench.estimators.likelihood.products import Products
+from remlbench.estimators.likelihood.products import products_for
 from remlbench.model.design import Design
 from remlbench.model.errors import InputError
 from remlbench.model.jet import Array
@@ -71,7 +71,7 @@ class DirectEngine:
         if design.n > MOST_RECORDS:
             raise InputError(f"the direct engine takes at most {MOST_RECORDS:,} records")
         require_memory(48.0 * design.n**2, "factorising the covariances of all the records")
-        self.design, self.products = design, Products(design)
+        self.design, self.products = design, products_for(design)
         self.pairs, self.X = self.products.pairs, design.fixed.matrix.toarray()
         self.links = [None if term.within_subject else Links(term) for term in self.products.terms]
 

@@ -72,3 +72,7 @@ class Products:
             return total
 
         return times
+
+
+def products_for(design: Design) -> Products:
+    return design.cached("products", lambda: Products(design))

@@ -8,7 +8,7 @@ V⁻¹r = Py, so the average information is that of the restricted likelihood.
 from collections.abc import Sequence
 
 from remlbench.estimators.inference.standard_errors import describe
-from remlbench.estimators.likelihood.products import Products
+from remlbench.estimators.likelihood.products import products_for
 from remlbench.estimators.likelihood.sparse import SparseEvaluation
 from remlbench.estimators.likelihood.surface import Likelihood, Point, engine_for
 from remlbench.estimators.methods.auto.estimator import maximise, search_of
@@ -38,7 +38,7 @@ class FullLikelihood(Likelihood):
         self._fit = problem.fixed_fit
         self.design, self.freedom = design, design.n
         self.engine = engine_for(self._bare, problem.engine)
-        self._products = design.cached("products", lambda: Products(design))
+        self._products = products_for(design)
 
     def at(self, state: State, reduced: bool = True) -> "Point | None":
         restricted = self._restricted.at(state, reduced)

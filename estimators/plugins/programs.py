@@ -8,7 +8,6 @@ import os
 import re
 import shutil
 import tempfile
-import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ from typing import Any
 import numpy as np
 from pydantic import ConfigDict, NonNegativeInt
 
-from remlbench.estimators.faults import MachineFault, fault_in
+from remlbench.estimators.faults import MachineFault, ending, fault_in
 from remlbench.estimators.plugins.code_digest import Carried
 from remlbench.estimators.plugins.processes import run_to_end
 from remlbench.estimators.protocol import Answer, Problem
@@ -106,7 +105,7 @@ class Program(Carried):
             _write_problem(folder, problem, options)
             command = self._placed(outer)
             name = Path(command[0]).name
-            seconds = problem.deadline - time.monotonic() if problem.deadline else DEFAULT_SECONDS
+            seconds = problem.seconds_left(DEFAULT_SECONDS)
             try:
                 code = run_to_end(command, folder, outer, seconds)
             except OSError as error:
@@ -119,8 +118,7 @@ class Program(Carried):
             if code is None:
                 answer = Answer({}, status="timeout", message=f"{name} ran out of time")
             elif code:
-                how = f"exit status {code}" if code > 0 else f"signal {-code}"
-                answer = Answer({}, status="failed", message=f"{name} ended with {how}")
+                answer = Answer({}, status="failed", message=f"{name} {ending(code)}")
                 errors = errors or _tail(outer / "stdout")
             else:
                 answer = _read_answer(folder / "answer.json", outer / "stdout", name)

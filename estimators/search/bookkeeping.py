@@ -1,6 +1,5 @@
 """The bookkeeping that all likelihood algorithms share: counts, limits, the trace, the answer."""
 
-import time
 from collections.abc import Callable
 
 import numpy as np
@@ -40,7 +39,7 @@ class Search:
         self.trace: list[dict[str, float]] = []
         self.edges: Edges | None = None
         self._began = clock.now()
-        self._allowed = np.inf if problem.deadline is None else problem.deadline - time.monotonic()
+        self._allowed = problem.seconds_left()
 
     def run(self, algorithm: Callable[["Search"], None]) -> PointAnswer:
         """An algorithm returns when it has converged, and raises Stop for any other end."""

@@ -16,7 +16,7 @@ from remlbench.model.errors import InputError, suggest
 from remlbench.studies.audit.problems.example import Example
 from remlbench.studies.fit_record import FitRecord
 from remlbench.studies.plan.estimators import Method
-from remlbench.studies.plan.fitter import fit_file
+from remlbench.studies.plan.file_fits import fit_file
 from remlbench.studies.run.isolation import IsolatedFitter
 
 SECONDS = 60.0

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from remlbench.model.errors import InputError, InputWarning, suggest
+from remlbench.model.runtime.threads import one_thread
 from remlbench.studies.audit import failures
 from remlbench.studies.audit.contestant import Contestant
 from remlbench.studies.audit.examiner import Examiner
@@ -15,7 +16,6 @@ from remlbench.studies.audit.findings import Audit
 from remlbench.studies.audit.problems import suite
 from remlbench.studies.audit.procedure import Procedure, features
 from remlbench.studies.run.runner import cores
-from remlbench.studies.run.threads import one_thread
 
 Folder = str | os.PathLike[str]
 

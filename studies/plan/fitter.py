@@ -1,7 +1,6 @@
 """Simulating and fitting the replicates of one setup, with all that they share built once."""
 
 import contextlib
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,10 +12,8 @@ from remlbench.estimators.inference.identifiability import unidentified_labels
 from remlbench.estimators.inference.standard_errors import asymptotic_variances
 from remlbench.estimators.protocol import Problem
 from remlbench.estimators.settings import Settings
-from remlbench.model.data import ModelFile
 from remlbench.model.design import Design
-from remlbench.model.errors import InputError, InputWarning
-from remlbench.model.read.records import read_records
+from remlbench.model.errors import InputError
 from remlbench.model.spec import Model
 from remlbench.simulate.experiment import Replicate
 from remlbench.studies.fit_record import Extras, FitRecord
@@ -155,17 +152,3 @@ class ReplicateFitter:
     def asymptotic_variances(self) -> dict[str, float]:
         """From the expected information at the truth."""
         return asymptotic_variances(*self.population.asymptotic())
-
-
-def quiet_design(file: ModelFile) -> Design:
-    """Without warnings, for records that we made odd on purpose."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InputWarning)
-        design = Design(read_records(file.data, file.model), file.model)
-        _ = design.fixed
-    return design
-
-
-def fit_file(file: ModelFile, settings: Settings, seed: int) -> FitRecord:
-    design = quiet_design(file)
-    return FitRecord.of(estimate(Problem(design, design.response(), seed), settings), None, False)

@@ -24,7 +24,8 @@ from remlbench.model.data import ModelFile
 from remlbench.model.errors import InputError, InputWarning
 from remlbench.studies.fit_record import FitRecord
 from remlbench.studies.plan.estimators import Method, StudyEstimator
-from remlbench.studies.plan.fitter import ReplicateFitter, fit_file
+from remlbench.studies.plan.file_fits import fit_file
+from remlbench.studies.plan.fitter import ReplicateFitter
 from remlbench.studies.plan.setups import Setup
 from remlbench.studies.run.variances import variances_of
 

@@ -18,10 +18,10 @@ from remlbench.estimators.plugins.processes import Family
 from remlbench.estimators.plugins.programs import DEFAULT_SECONDS
 from remlbench.model.data import ModelFile
 from remlbench.model.errors import InputError
+from remlbench.model.runtime.threads import ONE_THREAD
 from remlbench.studies.fit_record import MAX_MESSAGE, NUMBERS, FitRecord, shortened
 from remlbench.studies.plan.estimators import Method, StudyEstimator
 from remlbench.studies.plan.setups import Setup
-from remlbench.studies.run.threads import ONE_THREAD
 
 _CHILD = f"import sys; sys.path[:] = sys.argv[1:]; from {__package__}.child import serve; serve()"
 

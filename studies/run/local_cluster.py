@@ -15,8 +15,8 @@ import dask.config
 from distributed import Client, LocalCluster, Status
 
 from remlbench.estimators.plugins.processes import kill_with_descendants
+from remlbench.model.runtime.threads import ONE_THREAD, environment_restored
 from remlbench.studies.run.cluster import silenced
-from remlbench.studies.run.threads import ONE_THREAD, environment_restored
 
 LOOPBACK = "127.0.0.1"
 SETTINGS = {

@@ -6,11 +6,11 @@ import xarray as xr
 
 from remlbench.estimators.fit import Fit
 from remlbench.model.errors import InputError, suggest
+from remlbench.model.runtime.threads import one_thread
 from remlbench.studies.plan.estimators import StudyEstimator
 from remlbench.studies.plan.fitter import ReplicateFitter
 from remlbench.studies.plan.planner import Scenario, located, read_scenarios
 from remlbench.studies.plan.study import Study, StudySource, load_study
-from remlbench.studies.run.threads import one_thread
 
 
 def replay(study: StudySource, *, scenario: int = 0, replicate: int = 0, estimator: str) -> Fit:

@@ -17,13 +17,13 @@ from remlbench.estimators import faults
 from remlbench.estimators.plugins.processes import Family
 from remlbench.model.errors import InputError, InputWarning
 from remlbench.model.output import write_csv
+from remlbench.model.runtime.threads import environment_restored, one_thread
 from remlbench.studies.measures.summary import summarise, summary_table
 from remlbench.studies.plan.planner import Plan, make_plan
 from remlbench.studies.plan.study import StudySource, load_study
 from remlbench.studies.run.progress import progress_bar
 from remlbench.studies.run.schedule import Schedule
 from remlbench.studies.run.tasks import Done, Task, TaskRunner
-from remlbench.studies.run.threads import environment_restored, one_thread
 from remlbench.studies.store.dataset import assemble
 from remlbench.studies.store.parts import Store
 

@@ -14,9 +14,9 @@ from distributed import Scheduler, SchedulerPlugin, Worker, WorkerPlugin, get_wo
 from remlbench.estimators.faults import MachineFault
 from remlbench.estimators.plugins.processes import Abandoned, Leash
 from remlbench.model.errors import InputError, InputWarning
+from remlbench.model.runtime.threads import one_thread
 from remlbench.studies.plan.planner import Plan
 from remlbench.studies.run.tasks import Done, Task, TaskRunner
-from remlbench.studies.run.threads import one_thread
 
 
 class StudyPlugin(WorkerPlugin):

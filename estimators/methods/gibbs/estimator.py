@@ -1,6 +1,5 @@
 """`gibbs`: sample until the chains agree and are long enough, and summarise the posterior."""
 
-import time
 from typing import Annotated, Literal
 
 import numpy as np
@@ -83,7 +82,7 @@ def _require_moments(design: Design) -> None:
 def _sample(problem: Problem, sampler: Chains, length: int, effective: int) -> tuple[str, str]:
     """Double the chains until they will do. Only a time limit makes the outcome depend on speed."""
     limit, began = problem.max_iterations or MOST_SWEEPS, clock.now()
-    allowed = np.inf if problem.deadline is None else problem.deadline - time.monotonic()
+    allowed = problem.seconds_left()
     while True:
         status = ""
         while not status and (left := length - sampler.draws.shape[1]):

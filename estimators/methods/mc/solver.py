@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from remlbench.estimators.likelihood.products import Products
+from remlbench.estimators.likelihood.products import products_for
 from remlbench.estimators.likelihood.surface import least_squares_for
 from remlbench.model.design import Design
 from remlbench.model.jet import Array
@@ -25,7 +25,7 @@ class Solver:
     """`check` is called at each iteration, and may raise to end the work."""
 
     def __init__(self, design: Design, state: State, check: Callable[[], None]) -> None:
-        self.products = products = design.cached("products", lambda: Products(design))
+        self.products = products = products_for(design)
         self._check, self._fit = check, least_squares_for(design)
         terms = list(design.terms.values())
         each = zip(terms, products.pairs, strict=True)

@@ -5,13 +5,12 @@ import re
 import shutil
 import subprocess
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from remlbench.estimators.faults import MachineFault
+from remlbench.estimators.faults import MachineFault, ending
 from remlbench.estimators.plugins.adapters import translation
 from remlbench.estimators.plugins.processes import run_to_end
 from remlbench.estimators.plugins.programs import DEFAULT_SECONDS
@@ -58,7 +57,7 @@ def fit(problem: Problem, *, control: dict[str, float] | None = None) -> dict[st
         np.savetxt(folder / "A.txt", A, "%.15g")
         command = ["gemma", *write_inputs(folder, Y, X), "-k", "A.txt", "-lmm", "1", "-o", "fit"]
         command += [word for key, x in options.items() for word in (f"-{key}", f"{x:.15g}")]
-        seconds = problem.deadline - time.monotonic() if problem.deadline else DEFAULT_SECONDS
+        seconds = problem.seconds_left(DEFAULT_SECONDS)
         try:
             code = run_to_end(command, folder, folder, seconds)
         except OSError as error:
@@ -76,10 +75,9 @@ def fit(problem: Problem, *, control: dict[str, float] | None = None) -> dict[st
         if code is None:
             return answer | {"status": "timeout", "message": "GEMMA ran out of time"}
         if code or not log.is_file():
-            how = f"exit status {code}" if code >= 0 else f"signal {-code}"
             return answer | {
                 "status": "failed",
-                "message": f"GEMMA ended with {how}. {answer['message']}",
+                "message": f"GEMMA {ending(code)}. {answer['message']}",
             }
         answer |= read_log(log.read_text(), parts, A if "h2" in problem.labels else None)
     if "h2" in answer.get("se", {}):  # a sire model's h2 is a multiple of the term's share

@@ -54,7 +54,7 @@ def fit(
         "control": control or {},
         "limit": problem.max_iterations,
     }
-    reply = PACKAGE.fit(request, problem.deadline)
+    reply = PACKAGE.fit(request, problem)
     if len(model.traits) > 1:
         reply.pop("loglik", None)  # which is that of the rescaled traits
     return translation.labelled(reply, labels, np.concatenate(units))

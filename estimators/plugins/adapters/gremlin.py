@@ -41,4 +41,4 @@ def fit(problem: Problem, *, control: Control | None = None) -> dict[str, Any]:
         "control": control or {},
         "limit": problem.max_iterations or 200,
     }
-    return translation.labelled(PACKAGE.fit(request, problem.deadline), labels)
+    return translation.labelled(PACKAGE.fit(request, problem), labels)

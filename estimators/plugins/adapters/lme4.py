@@ -52,7 +52,7 @@ def fit(
         "control": control or {},
         "limit": problem.max_iterations,
     }
-    reply, parts = PACKAGE.fit(request, problem.deadline), parts + residual
+    reply, parts = PACKAGE.fit(request, problem), parts + residual
     if len(problem.model.traits) > 1:
         reply.pop("loglik", None)  # which is that of the rescaled traits
     labels = [label for part in parts for label in part.free]

@@ -49,7 +49,7 @@ def fit(problem: Problem, *, control: Control | None = None) -> dict[str, Any]:
         "control": control or {},
         "limit": problem.max_iterations,
     }
-    return translation.labelled(PACKAGE.fit(request, problem.deadline), labels)
+    return translation.labelled(PACKAGE.fit(request, problem), labels)
 
 
 def _linked(Z: sparse.csr_array, inner: Array) -> Array:

@@ -10,7 +10,6 @@ import shutil
 import subprocess
 import tempfile
 import threading
-import time
 import weakref
 from collections.abc import Mapping
 from pathlib import Path
@@ -19,15 +18,16 @@ from typing import IO, Any
 import numpy as np
 from scipy import sparse
 
-from remlbench.estimators.faults import MachineFault
+from remlbench.estimators.faults import MachineFault, ending
 from remlbench.estimators.plugins.processes import Family
 from remlbench.estimators.plugins.programs import DEFAULT_SECONDS
+from remlbench.estimators.protocol import Problem
 from remlbench.model.errors import InputError
+from remlbench.model.runtime.threads import ONE_THREAD
 
 SERVER = Path(__file__).with_suffix(".R")
 MARK = b"remlbench-reply "
 STARTING = 300.0
-ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 Control = dict[str, bool | float | str | list[float]]
 """Settings that go to the program under its own names."""
 _local = threading.local()
@@ -52,9 +52,9 @@ class RPackage:
         except LookupError:
             raise InputError(f"R has no package {self.name}. Run {cure}") from None
 
-    def fit(self, request: Mapping[str, Any], deadline: float | None) -> dict[str, Any]:
+    def fit(self, request: Mapping[str, Any], problem: Problem) -> dict[str, Any]:
         """The time that R takes to start counts neither in `seconds` nor towards the deadline."""
-        allowed = DEFAULT_SECONDS if deadline is None else deadline - time.monotonic()
+        allowed = problem.seconds_left(DEFAULT_SECONDS)
         sessions = vars(_local).setdefault("sessions", {})
         key = os.getpid(), self.script
         session = sessions.pop(key, None)
@@ -135,9 +135,8 @@ class _Session:
             return json.loads(reply.decode(errors="replace"), strict=False)
         code = self._process.wait()
         self.close()
-        how = f"exit status {code}" if code >= 0 else f"signal {-code}"
         printed = b"".join(self._printed).decode(errors="replace").strip()
-        return {"status": "failed", "message": f"R ended with {how}\n{printed[-2000:]}".strip()}
+        return {"status": "failed", "message": f"R {ending(code)}\n{printed[-2000:]}".strip()}
 
 
 def _listen(stream: IO[bytes], replies: Any, printed: Any) -> None:

@@ -17,7 +17,7 @@ from remlbench.model.jet import Array
 from remlbench.model.observations import point_names
 from remlbench.model.output import write_csv, write_text
 from remlbench.model.read.model_files import load_model
-from remlbench.studies.plan.fitter import quiet_design
+from remlbench.studies.plan.file_fits import quiet_design
 
 IDS = ("id", "sire", "dam")
 """The columns that hold ids, in any of the tables."""

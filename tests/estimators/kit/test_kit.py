@@ -4,12 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from fitting import HERD, refit, simulated
+from known_problems import KNOWN, fresh
 
 import remlbench
 from remlbench.estimators.protocol import Problem
-from remlbench.studies.audit.problems.suite import known_answers
 
-KNOWN = {own.name: own for own in known_answers()}
 CHOSEN = [
     "herds within regions, so some are aliased",
     "inbred animals with unrecorded ancestors",
@@ -21,11 +20,6 @@ CHOSEN = [
     "a genetic process",
     "a random regression",
 ]
-
-
-def fresh(name):
-    example = KNOWN[name].example
-    return Problem(example.design, example.dense.y)
 
 
 def textbook(problem, estimates):

@@ -5,23 +5,16 @@ import json
 import numpy as np
 import pytest
 from fitting import refit, under
+from known_problems import KNOWN, fresh
 from scipy import linalg, stats
 
 import remlbench
 from remlbench import reports
 from remlbench.cli import main
 from remlbench.estimators.driver import estimate
-from remlbench.estimators.protocol import Problem
 from remlbench.estimators.settings import Settings
-from remlbench.studies.audit.problems.suite import known_answers
 
 pytestmark = pytest.mark.slow  # its kernels take twenty seconds to compile
-
-KNOWN = {own.name: own for own in known_answers()}
-
-
-def fresh(name, seed=0):
-    return Problem(KNOWN[name].example.design, KNOWN[name].example.dense.y, seed)
 
 
 def on_a_grid(problem, log_prior):

@@ -3,18 +3,13 @@
 import numpy as np
 import pytest
 from fitting import FOUND, refit
+from known_problems import fresh
 from scipy import linalg, optimize, stats
 
 import remlbench
-from remlbench.estimators.protocol import Problem
-from remlbench.studies.audit.problems.suite import known_answers
 
-KNOWN = {own.name: own for own in known_answers()}
 PENALTIES = ["eigenvalues", "correlations"]
-
-
-def fresh(name="three traits of genetic rank two"):
-    return Problem(KNOWN[name].example.design, KNOWN[name].example.dense.y)
+RANK_TWO = "three traits of genetic rank two"
 
 
 def penalty_at(problem, estimates, penalty):
@@ -29,7 +24,7 @@ def penalty_at(problem, estimates, penalty):
 
 @pytest.mark.parametrize("penalty", PENALTIES)
 def test_no_penalty_is_auto_and_a_heavy_one_reaches_its_target(penalty):
-    problem = fresh()
+    problem = fresh(RANK_TWO)
     plain = refit(problem)
     assert refit(problem, "penalised", penalty=penalty, psi=0).estimates == plain.estimates
     heavy = refit(problem, "penalised", penalty=penalty, psi=1e6)
@@ -60,7 +55,7 @@ def test_it_maximises_the_stated_objective(name, penalty):
 
 @pytest.mark.parametrize("penalty", PENALTIES)
 def test_by_default_log_l_falls_by_as_much_as_is_not_significant(penalty):
-    problem = fresh()
+    problem = fresh(RANK_TWO)
     fit = refit(problem, "penalised", penalty=penalty)
     assert refit(problem).loglik - fit.loglik == pytest.approx(
         stats.chi2.ppf(0.95, 1) / 2, abs=1e-3

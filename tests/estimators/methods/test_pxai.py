@@ -2,16 +2,9 @@
 
 import pytest
 from fitting import FOUND, logliks, refit
+from known_problems import KNOWN, fresh
 
 from remlbench.estimators.methods import pxai
-from remlbench.estimators.protocol import Problem
-from remlbench.studies.audit.problems.suite import known_answers
-
-KNOWN = {own.name: own for own in known_answers()}
-
-
-def fresh(name):
-    return Problem(KNOWN[name].example.design, KNOWN[name].example.dense.y)
 
 
 @pytest.mark.parametrize(

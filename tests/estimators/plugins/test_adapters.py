@@ -10,6 +10,7 @@ import numpy as np
 import psutil
 import pytest
 from fitting import HERD, refit, simulated
+from known_problems import KNOWN
 
 import remlbench
 from remlbench.estimators.catalogue import PROGRAMS
@@ -18,12 +19,10 @@ from remlbench.estimators.plugins.adapters import r_session
 from remlbench.estimators.plugins.adapters.lookup import adapter_for
 from remlbench.estimators.protocol import Problem
 from remlbench.studies.audit import judge
-from remlbench.studies.audit.problems.suite import known_answers
 from remlbench.studies.fit_record import FitRecord
 
 pytestmark = pytest.mark.slow
 
-KNOWN = {own.name: own for own in known_answers()}
 IN_DEBIAN = ("lme4", "nlme", "glmmtmb", "gemma")
 EVERYONE = ["a sire model", "selfing and crossing", "herds within regions, so some are aliased"]
 FITS = {

@@ -23,8 +23,8 @@ from small_studies import (
 )
 from threadpoolctl import threadpool_info
 
+from remlbench.model.runtime.threads import ONE_THREAD
 from remlbench.studies.run.runner import cores, run
-from remlbench.studies.run.threads import ONE_THREAD
 from remlbench.studies.store.folder import open_results
 
 pytestmark = pytest.mark.slow

@@ -8,8 +8,8 @@ import sys
 import pytest
 from small_studies import study
 
+from remlbench.model.runtime.threads import ONE_THREAD
 from remlbench.studies.run.runner import cores
-from remlbench.studies.run.threads import ONE_THREAD
 
 SCRIPT = """
 import contextlib, json, os, sys
