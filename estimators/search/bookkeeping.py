@@ -38,6 +38,7 @@ class Search:
         self.iterations = self.evaluations = 0
         self.trace: list[dict[str, float]] = []
         self.edges: Edges | None = None
+        self.remark = ""
         self._began = clock.now()
         self._allowed = problem.seconds_left()
 
@@ -55,7 +56,7 @@ class Search:
             status, message = "boundary", "; ".join(edges.names)
         return PointAnswer(
             status=status,
-            message=message,
+            message="; ".join(filter(None, [message, self.remark])),
             iterations=self.iterations,
             evaluations=self.evaluations,
             trace=self.trace,

@@ -19,7 +19,7 @@ def positions(times: Array, at: Array) -> Array:
 class SecondOrder(Signed):
     """second-order autoregression; rho lists the correlations at one and two steps"""
 
-    discrete = True
+    discrete = has_lobes = True
 
     def __init__(self, axis: Axis) -> None:
         super().__init__(axis)

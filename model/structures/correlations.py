@@ -46,6 +46,9 @@ class Correlation:
     discrete: ClassVar[bool] = False
     """Defined only at the recorded times."""
     oscillates: ClassVar[bool] = False
+    """As its one rate grows, so that its `starts` are a ladder to scan."""
+    has_lobes: ClassVar[bool] = False
+    """Whether it can rise again with the lag."""
 
     def __init__(self, axis: Axis) -> None:
         self.axis = axis
@@ -149,7 +152,7 @@ class Sech(Decay):
 class Uniform(Decay):
     """sin(θl)/(θl)"""
 
-    near, far, oscillates = 1e-4, 1e4, True
+    near, far, oscillates, has_lobes = 1e-4, 1e4, True, True
 
     def shape(self, x: Jet) -> Jet:
         return x.sinc()

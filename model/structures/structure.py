@@ -148,13 +148,16 @@ class Covariances:
             return base
         return np.concatenate([base * self._scale, (vectors @ self._slopes) * self._base])
 
-    def pull(self, weights: Array) -> list[Array]:
-        """The gradient with respect to each block's value; symmetric for the matrices."""
+    def pull_matrices(self, weights: Array) -> list[Array]:
         size = self.structure.size
         i, j = self.pairs.rows
         total = np.bincount(i * size + j, weights * self._scale, size * size).reshape(size, size)
         total = (total + total.T) / 2
-        gradients = [total[b.index[:, None], b.index] for b in self.structure.matrices]
+        return [total[b.index[:, None], b.index] for b in self.structure.matrices]
+
+    def pull(self, weights: Array) -> list[Array]:
+        """The gradient with respect to each block's value; symmetric for the matrices."""
+        gradients = self.pull_matrices(weights)
         if not self.structure.linear:
             ends = np.cumsum([block.count for block in self.structure.vectors])
             gradients += np.split(self._slopes @ (weights * self._base), ends[:-1])

@@ -20,6 +20,8 @@ SWIFT = 1e-6
 """The same, where gains are falling a thousandfold and the last step will leave next to nothing."""
 ROUNDED = 1e-5
 """The same, once rounding error in log L hides any further gain."""
+SAME = 0.02
+"""The squared distance, in standard errors, within which a step has come to a known maximum."""
 MOST_ITERATIONS = 150
 RISING = "log L was still rising"
 
@@ -37,6 +39,7 @@ class Ascent:
         self.search, self.space = search, space
         self.radius, self.failure = RADIUS, "it was interrupted"
         self.model: Subproblem | None = None
+        self.same = SAME
         self._move(start)
 
     def _move(self, point: Point) -> None:
@@ -67,7 +70,7 @@ class Ascent:
             target = model.solve()
             promised, before = model.gain(target), self.point.loglik
             apart = [k.x - target for k in known if before + 0.8 * promised < k.point.loglik]
-            if promised < 1 and any(d @ H @ d < 0.02 for d in apart):
+            if promised < 1 and any(d @ H @ d < self.same for d in apart):
                 self.failure = "it led to a maximum that was already known"
                 return
             if promised < max(CONVERGED + 1e-14 * abs(before), min(1e-3 * gained, SWIFT)):

@@ -1,10 +1,15 @@
 """`auto`: climb from the start, and from others where the likelihood may have several peaks."""
 
+from itertools import pairwise
+
+import numpy as np
+
 from remlbench.estimators.likelihood.engine import RESIDUAL_FLOOR
 from remlbench.estimators.likelihood.surface import Likelihood
-from remlbench.estimators.methods.auto.ascent import Ascent
+from remlbench.estimators.methods.auto.ascent import MOST_ITERATIONS, SAME, Ascent
 from remlbench.estimators.methods.auto.balanced import canonical_start
 from remlbench.estimators.methods.auto.restarts import other_components, other_ends, other_ranges
+from remlbench.estimators.methods.auto.scatter import is_in_doubt, scattered
 from remlbench.estimators.protocol import Answer, Problem
 from remlbench.estimators.search.bookkeeping import Search, Stop
 from remlbench.estimators.search.held.maximum import maximise_held
@@ -14,6 +19,10 @@ from remlbench.model.structures.parameters import State
 
 FULL_EQUATIONS_UP_TO = 2e7
 """Operations below which a reduced rank is not worth its incomplete gradient."""
+APART, WITHIN_SIGHT = 1e-3, 6.0
+"""In log L: the least that tells two peaks apart, and the most for which a peak is a rival."""
+STARTS_IN_DOUBT, STARTS_A_RIVAL, MOST_STARTS = 15, 8, 45
+"""Random starts that must fail to improve on the best peak, before the search ends."""
 
 
 def auto(problem: Problem) -> Answer:
@@ -36,21 +45,47 @@ class Peaks:
         self.space = Space(search.design, search.metrics, floor)
         self.found: list[Ascent] = []
 
-    def climb(self, start: State) -> None:
+    def climb(self, start: State, same: float = SAME) -> None:
         point = self.search.evaluate(self.space.inside(start))
         if point is None:
             return
         if not self.found:
             self.search.stand_at(point)
         ascent = Ascent(self.search, self.space, point)
+        ascent.same = same
         try:
             ascent.run([peak for peak in self.found if not peak.failure])
+        except np.linalg.LinAlgError:  # one start must not cost the peaks that others have found
+            ascent.failure = "the quadratic model of log L is singular"
         finally:
             # Of two that are level, one that has met the optimality conditions is the better.
             if not self.found or _merit(ascent) > _merit(self.best) + 1e-6:
                 self.best = ascent
             self.found.append(ascent)
             self.search.point, self.search.edges = self.best.point, self.best.edges()
+
+    def heights(self) -> list[float]:
+        """log L at each different maximum that is within sight of the best, from the top."""
+        ends = sorted((peak.point.loglik for peak in self.found if not peak.failure), reverse=True)
+        ends = [height for height in ends if height > self.best.point.loglik - WITHIN_SIGHT]
+        return ends[:1] + [low for high, low in pairwise(ends) if high - low > APART]
+
+    def scatter(self) -> None:
+        """The more peaks there prove to be, the longer the search for another goes on."""
+        search, in_vain = self.search, 0
+        doubted, starts = is_in_doubt(self.best), scattered(search, lambda: self.best)
+        while True:
+            peaks = max(len(self.heights()), 1)
+            wanted = min(
+                STARTS_IN_DOUBT * peaks * doubted + STARTS_A_RIVAL * (peaks - 1), MOST_STARTS
+            )
+            if in_vain >= wanted or search.iterations + MOST_ITERATIONS > search.limit:
+                return
+            before = self.best.point.loglik
+            self.climb(next(starts), same=APART)  # a faint term's peaks lie close together
+            in_vain += 1
+            if self.best.point.loglik > before + APART:
+                in_vain, doubted = 0, doubted or is_in_doubt(self.best)
 
 
 def _merit(ascent: Ascent) -> float:
@@ -73,7 +108,14 @@ def maximise(search: Search) -> None:
         for others in (other_ranges, other_components, other_ends):
             for start in others(search, peaks.best):
                 peaks.climb(start)
+        if peaks.space.functions.any():
+            peaks.scatter()
     if search.design.model.hold:
         maximise_held(search, peaks.best.point)
     elif peaks.best.failure:
         raise Stop("stalled", peaks.best.failure)
+    elif len(heights := peaks.heights()) > 1:
+        search.remark = (
+            f"{len(heights)} peaks were found, and log L at the second is "
+            f"{heights[0] - heights[1]:.2g} lower"
+        )

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from remlbench.estimators.methods.auto.ascent import Ascent
+from remlbench.estimators.methods.auto.draws import steepest
 from remlbench.estimators.search.bookkeeping import Search
 from remlbench.estimators.search.optimality.subproblem import Subproblem
 from remlbench.model.errors import InputError
@@ -114,32 +115,11 @@ def other_ranges(search: Search, best: Ascent) -> Iterator[State]:
 def _revived(search: Search, best: Ascent, name: str) -> Iterator[State]:
     """A process without variance has no say in its other parameters, yet under some of them
     log L might rise with the variance. The gradient tells, at no cost in likelihood."""
-    design, point, default = search.design, best.point, search.problem.moments.default
-    own, structure, t = (
-        design.slices[name],
-        design.terms[name].structure,
-        [*design.terms].index(name),
-    )
-    rng, sizes = np.random.default_rng(0), len(structure.matrices)
-    steepest: tuple[float, dict[int, Array]] = 0.0, {}
-    for k in range(150):
-        centres = default[own][sizes:]
-        if structure.process:
-            centres[-1] = structure.process.starts[k % len(structure.process.starts)]
-        tried = [z + rng.standard_normal(len(z)) * (k % 3) * 0.6 for z in centres]
-        if any((b.slack(z) < 0).any() for b, z in zip(structure.vectors, tried, strict=True)):
-            continue
-        found = structure.at(point.state[own][:sizes] + tried, point.covariances[t].pairs)
-        for b, gradient in enumerate(found.pull(point.weights[t])[:sizes], own.start):
-            metric = search.metrics[b]
-            slope = canonical(metric @ gradient @ metric, metric)[0][0]
-            if slope > steepest[0]:
-                steepest = (
-                    slope,
-                    {b: 0.01 * default[b], **dict(enumerate(tried, own.start + sizes))},
-                )
-    if steepest[1]:
-        yield search.with_held(_replaced(point.state, steepest[1]))
+    slope, functions = steepest(search, best.point, name, 150, np.random.default_rng(0))
+    if slope > 0:
+        b = search.design.slices[name].start
+        little = 0.01 * search.problem.moments.default[b]
+        yield search.with_held(_replaced(best.point.state, {b: little, **functions}))
 
 
 def _scanned(search: Search, best: Ascent, name: str) -> Iterator[State]:

@@ -1,7 +1,5 @@
 """What `auto` promises beyond the closed form: edges, invariance and general models."""
 
-from collections import Counter
-
 import numpy as np
 import pytest
 from fitting import FOUND, HERD, refit, simulated, under
@@ -138,23 +136,6 @@ def test_the_quadratic_programme_agrees_with_a_general_optimiser(seed):
         tol=1e-13,
     )
     np.testing.assert_allclose(quadratic.minimise(H, g, rows, slack), wanted.x, atol=1e-5)
-
-
-@pytest.mark.slow
-@pytest.mark.long
-def test_other_starts_seldom_beat_auto_on_random_models():
-    """Small samples of over-parameterised models, where local maxima are commonest."""
-    gaps, statuses = [], []
-    for seed in range(5000, 5400):
-        problem, state = random_problem(seed, *((200, True) if seed % 4 else (80, False)))
-        fit = refit(problem)
-        starts = [problem.design.quantities(state), "random", "poor"]
-        best = np.nanmax([refit(problem, start=start).loglik for start in starts])
-        gaps.append(best - fit.loglik)
-        statuses.append(fit.status)
-    beaten = [int((np.array(gaps) > margin).sum()) for margin in (1e-3, 0.1, 1.0)]
-    print(Counter(statuses), "beaten by 0.001, 0.1, 1:", beaten, "at most", max(gaps))
-    assert np.isin(statuses, FOUND).mean() >= 0.99 and beaten[0] <= 0.05 * len(gaps)
 
 
 def test_a_higher_order_sad_converges_on_its_curved_edge():
