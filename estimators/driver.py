@@ -83,6 +83,8 @@ def estimate(
 
     found = attempt(problem, ready, label or _label(settings), strict)
     found.settings = settings
+    if method == "variogram" and interval_request(settings):  # its own yield to those asked for
+        found.given_intervals = found.latest_intervals = None
     return found
 
 

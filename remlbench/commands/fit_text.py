@@ -13,6 +13,7 @@ from remlbench.model.terms.remarks import on_coefficients, on_relationships
 
 # A wider matrix would wrap in a terminal, so only its diagonal is shown.
 MOST_COLUMNS = 8
+MOST_ROWS = 40
 ABSENT = "-"
 WIDTH = 100
 TEST = ("statistic", "p_value", "distribution")
@@ -57,10 +58,18 @@ def _test(hypothesis: str, statistic: float, p: float, distribution: str) -> str
 def _intervals(fit: Fit) -> str:
     assert fit.latest_intervals is not None
     rows = [["Parameter", "Estimate", "Lower", "Upper"]]
-    for label, ends in fit.latest_intervals.items():
+    limits, title = dict(fit.latest_intervals), fit.latest_intervals.describe()
+    if fit.covariances and fit.latest_intervals is fit.given_intervals and len(limits) > MOST_ROWS:
+        # Nobody asked for these, and there is one for every pair of times.
+        variances = {f"{k}[{p},{p}]" for k, own in _matrices(fit.estimates).items() for p in own}
+        limits = {
+            k: v for k, v in limits.items() if k in variances or "[" not in k or k[:3] == "h2["
+        }
+        title += " of the variances and heritabilities; --json has the others too."
+    for label, ends in limits.items():
         shown = (f"{end}" if math.isinf(end) else _number(end) for end in ends)
         rows.append([label, _number(fit.estimates.get(label)), *shown])
-    return f"{fit.latest_intervals.describe()}\n{table(rows)}"
+    return f"{title}\n{table(rows)}"
 
 
 def _random_errors(fit: Fit) -> str:

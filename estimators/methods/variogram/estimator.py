@@ -1,14 +1,16 @@
-"""The `variogram` estimator: options, the jackknife, and what is said of the result."""
+"""The `variogram` estimator: options, the steps of a fit, and what is said of the result."""
 
 from itertools import pairwise
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import AfterValidator, StrictInt
 
+from remlbench.estimators.inference.moment_intervals import MomentIntervals
 from remlbench.estimators.methods.variogram.exact import Exact
 from remlbench.estimators.methods.variogram.layout import Components, Layout
 from remlbench.estimators.methods.variogram.published import Published
+from remlbench.estimators.methods.variogram.sampling import Sampling
 from remlbench.estimators.methods.variogram.terms import Terms
 from remlbench.estimators.methods.variogram.times import Bins
 from remlbench.estimators.protocol import Answer, Problem, Unsupported
@@ -48,30 +50,30 @@ def variogram(
     layout = _layout(design, bins)
     form = design.cached((layout, expectation), lambda: FORMS[expectation](layout))
     terms = design.cached((layout, "terms"), lambda: Terms(layout))
+    sampling = design.cached((layout, "sampling"), lambda: Sampling(layout))
     bandwidth = _bandwidth(design, smooth)
 
-    residuals = layout.correction.residuals(problem.y)
-    # A variogram across traits subtracts one from another, so they must be on one scale.
-    sd = np.sqrt(np.bincount(design.trait, residuals**2) / np.bincount(design.trait))
-    sd[sd == 0] = 1.0
-    found = form(residuals / sd[design.trait])
-    sd = sd.repeat(len(layout.times))
-    scale = np.outer(sd, sd)
-    stacks = terms.divide(
-        Components(*(x if x is None else _jackknife(x, layout.n_families) * scale for x in found))  # type: ignore[arg-type]
-    )
+    stacks = terms.divide(_stacked(form, sampling, layout.correction.residuals(problem.y)))
     if not any(np.isfinite(stacks[name][0]).any() for name in terms.whole):
         raise Unsupported("too few subjects share a time or trait; give fewer 'bins'")
     reported = terms.at(stacks, design.report_times, bandwidth)
     full = terms.at({name: stack[:1] for name, stack in stacks.items()}, layout.times, bandwidth)
+
+    labels, values = terms.label(reported, stacks)
+    errors, intervals = values[0] * np.nan, dict.fromkeys(labels, (np.nan, np.nan))
+    if sampling.possible:
+        limits = design.cached((layout, "intervals"), lambda: MomentIntervals(labels))
+        errors, deviations, skewed, symmetric = sampling.read(values[1:])
+        intervals = limits(values[0], deviations, skewed, symmetric)
 
     notes = _notes(layout, terms, reported)
     outside, status = terms.outside(reported), "converged"
     if bend and outside:
         if bent := terms.bend(reported):
             notes.append(f"bent to the parameter space, which {' and '.join(outside)} had left")
-            stacks = reported = bent
-            outside, status = terms.outside(reported), "boundary"
+            outside, status = terms.outside(bent), "boundary"
+            values = terms.label(bent, bent)[1]
+            errors = sampling.read(values[1:])[0] if sampling.possible else errors
         else:
             notes.append("not bent, as some covariances are unknown")
     if bend and terms.outside(full):
@@ -79,11 +81,10 @@ def variogram(
     if outside:
         notes.append(f"outside the parameter space: {', '.join(outside)}")
 
-    labels, values = terms.label(reported, stacks)
-    errors = np.sqrt((values[1:] ** 2).sum(axis=0)) if layout.n_families > 2 else values[0] * np.nan
     return Answer(
         estimates=dict(zip(labels, values[0].tolist(), strict=True)),
         se=dict(zip(labels, errors.tolist(), strict=True)),
+        intervals=intervals,
         status=status,
         message="; ".join(notes),
         iterations=0,
@@ -107,15 +108,24 @@ def _bandwidth(design: Design, smooth: bool | float) -> float | None:
     return float(np.ptp(design.times)) / 10 if smooth is True else float(smooth)
 
 
-def _jackknife(values: np.ndarray, families: int) -> np.ndarray:
-    """The estimate, then deviations whose sum of squares is its sampling variance.
-
-    The overall means are not recomputed without each group. The factor (S − 1)/(S − 2) makes up
-    for that, exactly so for the mean square between S balanced families.
-    """
-    groups = len(values) - 1
-    factor = np.sqrt((groups - 1) / groups * (families - 1) / max(families - 2, 1))
-    return np.concatenate([values[:1], factor * (values[1:] - values[1:].sum(axis=0) / groups)])
+def _stacked(form: Published | Exact, sampling: Sampling, residuals: np.ndarray) -> Components:
+    """The estimates, each followed by its stack of errors if the design allows any."""
+    layout, trait = form.layout, form.layout.design.trait
+    # A variogram across traits subtracts one from another, so they must be on one scale.
+    sd = np.sqrt(np.bincount(trait, residuals**2) / np.bincount(trait))
+    sd[sd == 0] = 1.0
+    found, between, within, gain = form(residuals / sd[trait], hold=not sampling.jackknife_only)
+    sd = sd.repeat(len(layout.times))
+    stacks: list[Any] = [x if x is None else x[:1].copy() for x in found]
+    if sampling.possible:
+        moved = form.respond(sampling.changes(gain * between, gain * within))
+        for i, (x, changes) in enumerate(zip(found, moved, strict=True)):
+            if x is not None and changes is not None:
+                stacks[i] = np.concatenate([x[:1], sampling.jackknife(x), changes])
+    for stack in stacks:
+        if stack is not None:
+            stack *= np.outer(sd, sd)
+    return Components(*stacks)
 
 
 def _notes(layout: Layout, terms: Terms, reported: dict[str, np.ndarray]) -> list[str]:

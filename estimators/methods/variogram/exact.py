@@ -20,7 +20,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from remlbench.estimators.methods.variogram.kernels import related_within
-from remlbench.estimators.methods.variogram.layout import Components, Layout
+from remlbench.estimators.methods.variogram.layout import Components, Found, Layout
 from remlbench.estimators.methods.variogram.nest import CHUNK, NOTHING, leave_one_out, ratio
 from remlbench.estimators.protocol import Unsupported
 
@@ -58,14 +58,16 @@ class Exact:
             raise Unsupported(
                 f"exact expectations take at most {MOST_FIXED_EFFECTS:,} fixed effects"
             )
-        self.weights = _weights(layout)
+        self.weights, self._between = _weights(layout)
         self._finite_weights = np.nan_to_num(self.weights[:, :, 0])
         self._restore: Callable[[np.ndarray], np.ndarray] = np.asarray
+        self._iterative = False
         if layout.correction.effects:
             self._sources = _sources(layout)
             self._restore = self._inverse_of_loss()
 
-    def __call__(self, residuals: np.ndarray) -> Components:
+    def __call__(self, residuals: np.ndarray, hold: bool) -> Found:
+        """With `hold`, the jackknife keeps the sums between families at their expectations."""
         layout = self.layout
         of_families, of_subjects = (d[:, 0] for d in self._deviations(residuals[:, None]))
         sums = [layout.subjects.cluster_products(of_families, of_families)]
@@ -73,12 +75,31 @@ class Exact:
             sums.append(layout.subjects.products(of_subjects, of_subjects))
         if layout.rows is not None:
             sums.append(layout.repeat_products(residuals))
-        theta = (self.weights * np.array([leave_one_out(s) for s in sums])).sum(axis=1)
+        totals = np.array([leave_one_out(s) for s in sums])
+        theta = (self.weights * totals).sum(axis=1)
+        if hold:
+            expected = (self._between[:, 1:] * np.nan_to_num(theta[:, :1])).sum(axis=0)
+            theta[:, 1:] += self.weights[:, 0, 1:] * (expected - totals[0, 1:])
         if layout.correction.effects:
             theta = np.where(np.isnan(theta), np.nan, self._restore(np.nan_to_num(theta)))
+        between, gain = totals[0, 0], 1.0
+        if self._iterative and between.trace() > 0:
+            # Rather than iterate for each change, scale it up as the sums were on the whole.
+            restored = np.nan_to_num(self._between[:, 0] * theta[:, 0]).sum(axis=0)
+            gain = max(restored.trace() / between.trace(), 1.0)
+        return Found(self._components(theta), between, totals[int(self.grouped), 0], gain)
+
+    def respond(self, changes: np.ndarray) -> Components:
+        """The changes of the estimates with these of the sums between and within families."""
+        theta = self._finite_weights[:, 0, None] * changes[0]
+        if self.grouped:
+            theta += self._finite_weights[:, 1, None] * changes[1]
+        return self._components(theta if self._iterative else self._restore(theta))
+
+    def _components(self, theta: np.ndarray) -> Components:
         found = list(theta)
         additive = found.pop(0) if self.grouped else None
-        return Components(additive, found[0], found[1] if layout.rows is not None else None)
+        return Components(additive, found[0], found[1] if self.layout.rows is not None else None)
 
     @cached_property
     def _row_pairs(self) -> tuple[np.ndarray, np.ndarray]:
@@ -152,6 +173,7 @@ class Exact:
             # One solution a jackknife group would cost too much: the groups move with the whole.
             return theta + unpack((packed - start).reshape(m, 1, -1))
 
+        self._iterative = True
         return iterate
 
 
@@ -161,22 +183,26 @@ def _invert(matrices: np.ndarray) -> np.ndarray:
     return np.linalg.inv(matrices)
 
 
-def _weights(layout: Layout) -> np.ndarray:
-    """The inverse of the coefficients: (components, sums, jackknife, K, K), NaN if singular."""
+def _weights(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of the coefficients: (components, sums, jackknife, K, K), NaN if singular.
+
+    With it come the coefficients of the sums between families: (components, jackknife, K, K).
+    """
     subjects, rows = layout.subjects, layout.rows
     # Without repeated rows, C stands for C + R and carries the weights of the records.
     x = subjects.seen if rows is not None else layout.cells(layout.scale[:, None])[:, 0]
     between_c, within_c = _expected(layout, x, x, x, x)
     if layout.families.term is None:
-        weights = np.array([[ratio(1.0, between_c)]])
+        weights, between = np.array([[ratio(1.0, between_c)]]), [between_c]
     else:
         between_g, within_g = _expected(layout, *_relationships(layout))
+        between = [between_g, between_c]
         per_det = ratio(1.0, between_g * within_c - between_c * within_g)
         weights = per_det * np.array([[within_c, -between_c], [-within_g, between_g]])
         apart = leave_one_out(subjects.pairs) < NOTHING
         weights[0, 0][apart], weights[0, 1][apart] = ratio(1.0, between_g[apart]), 0.0
     if rows is None:
-        return weights
+        return weights, np.array(between)
 
     x = layout.by_row(layout.scale[:, None])[:, 0]
     per_freedom = ratio(1.0, leave_one_out(rows.expected_within(x, x, x)))
@@ -187,7 +213,7 @@ def _weights(layout: Layout) -> np.ndarray:
     wider = np.zeros((m + 1, m + 1, *per_freedom.shape))
     wider[:m, :m], wider[m, m] = weights, per_freedom
     wider[:m, m] = -(weights * leak).sum(axis=1) * per_freedom
-    return wider
+    return wider, np.array([*between, leak[0]])
 
 
 def _relationships(layout: Layout) -> tuple[np.ndarray, ...]:

@@ -30,6 +30,18 @@ class Components(NamedTuple):
     row: np.ndarray | None
 
 
+class Found(NamedTuple):
+    """What a form makes of a response. The sums of products are totals, (K, K).
+
+    `gain` is a factor that the form's `respond` leaves out.
+    """
+
+    components: Components
+    between: np.ndarray
+    within: np.ndarray
+    gain: float = 1.0
+
+
 class Layout:
     """All that depends on the design alone. Points are trait-major."""
 
@@ -50,11 +62,11 @@ class Layout:
 
         used = np.flatnonzero(families.family[design.subject] >= 0)
         members = np.unique(design.subject[used])
-        members = members[np.argsort(families.family[members], kind="stable")]
+        self.members = members = members[np.argsort(families.family[members], kind="stable")]
         self.animal = families.animal[members]
         family = np.unique(families.family[members], return_inverse=True)[1]
         self.n_families = int(family[-1]) + 1
-        groups = np.clip(JACKKNIFE_ELEMENTS // k**2, FEWEST_GROUPS, MOST_GROUPS)
+        self.most_groups = groups = min(max(JACKKNIFE_ELEMENTS // k**2, FEWEST_GROUPS), MOST_GROUPS)
         position = np.empty(len(families.family), dtype=np.int64)
         position[members] = np.arange(len(members))
         member = position[design.subject[used]]
@@ -103,6 +115,17 @@ class Layout:
         """Σ √(n_sa n_sb), by jackknife group."""
         roots = np.sqrt(self.subjects.sizes)
         return self.subjects.cluster_products(roots, roots)
+
+    @cached_property
+    def overlap(self) -> np.ndarray:
+        """Σ n_sab/√(n_sa n_sb), by jackknife group."""
+        x = self.subjects.seen * np.sqrt(self.subjects.per_size)[self.subjects.cluster]
+        return self.subjects.products(x, x)
+
+    @property
+    def in_cell(self) -> np.ndarray:
+        """Each observation's weight in its subject's mean at its point."""
+        return self._cells.sum(axis=0)
 
     @cached_property
     def row_share(self) -> np.ndarray:

@@ -12,7 +12,7 @@ covariances between and within families.
 
 import numpy as np
 
-from remlbench.estimators.methods.variogram.layout import Components, Layout
+from remlbench.estimators.methods.variogram.layout import Components, Found, Layout
 from remlbench.estimators.methods.variogram.nest import leave_one_out, ratio
 from remlbench.estimators.protocol import Unsupported
 
@@ -37,6 +37,7 @@ class Published:
         self.on_diagonal = np.eye(layout.points, dtype=bool)
         self.pairs = leave_one_out(nest.pairs)
         self.freedom = leave_one_out(nest.freedom)
+        self.per_freedom = ratio(1.0, self.freedom[0], 0.0)
         self.alpha = leave_one_out(
             nest.products(nest.seen * nest.per_size[nest.cluster], nest.seen)
         )
@@ -48,11 +49,15 @@ class Published:
         present = (nest.sizes > 0).astype(float)
         shared = present.T @ present
         self.per_weight = ratio(ratio(shared, shared - 1), leave_one_out(layout.family_weights))
+        self.noise = ratio(leave_one_out(layout.overlap), leave_one_out(layout.family_weights))
 
-    def __call__(self, residuals: np.ndarray) -> Components:
+    def __call__(self, residuals: np.ndarray, hold: bool) -> Found:
+        """With `hold`, the jackknife keeps the sums between families at their expectations."""
         layout, nest = self.layout, self.layout.subjects
         of_families, of_subjects = layout.deviations(residuals[:, None])
         between, within = self._sums(of_families, of_subjects)
+        weighted = of_families[:, 0] * np.sqrt(nest.sizes)
+        products = leave_one_out(nest.cluster_products(weighted, weighted))
         v1 = between * self.per_pair
         if layout.families.term is None:
             additive, environment = None, self._covariances(v1)
@@ -61,17 +66,29 @@ class Published:
             noise = symmetric(self.alpha * diagonal(e)) - ~self.on_diagonal * self.beta * e
             g = self._covariances(v1 - ratio(noise, self.pairs))
             if self.apart.any():
-                weighted = of_families[:, 0] * np.sqrt(nest.sizes)
-                products = leave_one_out(nest.cluster_products(weighted, weighted))
                 g = np.where(self.apart, products * self.per_weight, g)
+            if hold:
+                plain = products * self.per_weight - self.noise * np.nan_to_num(e[0]) * ~self.apart
+                g[1:] -= plain[1:] - plain[0]
             shared, own = layout.families.shares
             additive = g / shared
             environment = e - (own - shared) * additive
+        totals = products[0], of_subjects[:, 0].T @ of_subjects[:, 0]
         if layout.rows is None:
-            return Components(additive, environment, None)
+            return Found(Components(additive, environment, None), *totals)
         sums = leave_one_out(layout.repeat_products(residuals))
         row = np.where(layout.repeated, ratio(sums, leave_one_out(layout.rows.freedom)), 0.0)
-        return Components(additive, environment - row * layout.row_share, row)
+        return Found(Components(additive, environment - row * layout.row_share, row), *totals)
+
+    def respond(self, changes: np.ndarray) -> Components:
+        """The changes of the estimates with these of the sums between and within families."""
+        e = changes[1] * self.per_freedom
+        g = changes[0] * self.per_weight[0] - self.noise[0] * e
+        row = None if self.layout.rows is None else np.zeros_like(g)
+        if self.layout.families.term is None:
+            return Components(None, g, row)
+        shared, own = self.layout.families.shares
+        return Components(g / shared, e + g * (1 - own / shared), row)
 
     def _sums(self, of_families: np.ndarray, of_subjects: np.ndarray) -> list[np.ndarray]:
         """Σ ½(d_a − d_b)² over the subjects seen at both points, and Σ d_a² on the diagonal."""

@@ -1,6 +1,6 @@
 """From covariances between and within families to the terms of the model, and their labels.
 
-Matrices travel as stacks over (trait, time): the estimate, then its jackknife deviations.
+Matrices travel as stacks over (trait, time): the estimate, then its errors (see `sampling`).
 """
 
 import numpy as np

@@ -49,7 +49,11 @@ def test_answers_are_symmetric_and_finite_or_missing(
     except Unsupported as reason:
         assert len(str(reason).split()) > 5
         return
-    assert answer.estimates.keys() == answer.se.keys()
+    assert answer.estimates.keys() == answer.se.keys() == answer.intervals.keys()
+    assert not any(lower > upper for lower, upper in answer.intervals.values())
+    if answer.status != "boundary":  # the intervals are those of the estimates before bending
+        for label, error in answer.se.items():
+            assert np.isnan(error) or not np.isnan(answer.intervals[label]).any(), label
     for matrix in answer.covariances.values():
         assert not (np.abs(matrix) > 1e6).any()
         np.testing.assert_allclose(matrix, matrix.T, atol=1e-8)
