@@ -207,6 +207,8 @@ def _scenario(section: Section, study: Results, at: int, parameters: Names) -> S
     if study.replicates * len(study.estimators) <= MOST_LOSSES:
         losses = partial(measures.loss_table, study, scenario=number)
         section.table("Errors of the whole matrices", losses, folded=True)
+        gains = partial(measures.reduction_table, study, number)
+        section.table("Reductions in loss", gains, folded=True)
     section.figure(
         "Principal components",
         "Of the covariance matrix over the traits or reported times. Each estimated vector takes "

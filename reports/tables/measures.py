@@ -9,8 +9,8 @@ from remlbench.reports.results import Names, NothingToShow, Results, Scenario, S
 from remlbench.reports.tables.formats import Column, Table
 from remlbench.reports.text import number, percent, seconds, with_error
 from remlbench.reports.uncertainty import is_share
-from remlbench.studies.measures.losses import errors_of_matrix, find_matrices
-from remlbench.studies.measures.statistics import Measure, mean, only
+from remlbench.studies.measures.losses import REDUCED, errors_of_matrix, find_matrices
+from remlbench.studies.measures.statistics import Measure, mean, only, reductions
 
 HEADINGS = {
     "rmse": "RMSE",
@@ -135,29 +135,61 @@ def loss_table(results: Source, *, scenario: Scenario = None, estimators: Names 
         A `Table`.
     """
     study = Results.of(results, estimators)
+    columns = _by_term(study, scenario, LOSSES, mean)
+    if not columns:
+        raise NothingToShow("Losses need estimates of a matrix over several traits or times.")
+    caption = (
+        "Matrix and function losses are the size of the error relative to the truth. The others "
+        "are root mean squares: of the variances' relative errors, and of the correlations' errors."
+    )
+    return Table(columns, f"{caption} {closing_note(columns)}")
+
+
+def reduction_table(study: Results, scenario: Scenario = None) -> Table:
+    """Against the first estimator that is REML, or else the first of all."""
+    first = int(study.maximises.all(axis=1).argmax())
+
+    def against_first(losses: np.ndarray) -> Measure:
+        return Measure(*(part[:, first] for part in reductions(losses)))
+
+    columns = _by_term(study, scenario, REDUCED, against_first, "_reduction")
+    if not columns:
+        raise NothingToShow("Reductions in loss need two estimators of one matrix.")
+    caption = (
+        f"The percentage by which the mean loss is below that of {study.estimators[first]}. "
+        "An estimator that lacks a loss where that one has it is not compared."
+    )
+    return Table(columns, f"{caption} {closing_note(columns)}")
+
+
+def _by_term(
+    study: Results,
+    scenario: Scenario,
+    losses: Sequence[str],
+    summary: Callable[[np.ndarray], Measure],
+    suffix: str = "",
+) -> list[Column]:
+    """A row for each matrix and estimator that has a `summary` of any of these losses."""
     keys, rows = [], []
     for s in study.positions(scenario):
         for matrix in find_matrices(study.labels, np.isfinite(study.truth[s])):
             each, _ = errors_of_matrix(study.dataset.isel(scenario=s), matrix)
-            found = np.array([mean(each[name]) for name in LOSSES])
+            found = np.array([summary(each[name]) for name in losses])
             for e in np.flatnonzero(found[:, 2].any(0)):
                 keys.append((s, matrix.term, e))
                 rows.append(found[..., e])
     if not rows:
-        raise NothingToShow("Losses need estimates of a matrix over several traits or times.")
+        return []
     scenarios, terms, fitters = (np.array(part) for part in zip(*keys, strict=True))
     columns = [
         *scenario_columns(study, scenarios),
         Column("term", "Term", terms),
         estimator_column(study, fitters),
     ]
-    for name, parts in zip(LOSSES, np.array(rows).transpose(1, 2, 0), strict=True):
-        columns += [measure_column(name, Measure(*parts), study.replicates)] * bool(parts[2].any())
-    caption = (
-        "Matrix and function losses are the size of the error relative to the truth. The others "
-        "are root mean squares: of the variances' relative errors, and of the correlations' errors."
-    )
-    return Table(columns, f"{caption} {closing_note(columns)}")
+    for name, parts in zip(losses, np.array(rows).transpose(1, 2, 0), strict=True):
+        if parts[2].any():
+            columns.append(measure_column(name + suffix, Measure(*parts), study.replicates))
+    return columns
 
 
 def rows_of(study: Results, at: list[int]) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,8 @@ from made_up_results import results
 
 import remlbench
 from remlbench import InputError, reports
+from remlbench.reports.results import Results
+from remlbench.reports.tables.measures import reduction_table
 from remlbench.reports.text import percent, with_error
 
 
@@ -30,6 +32,22 @@ def test_every_number_is_that_of_the_summary(process_run, table, keys):
         )
         for name in (*measures, *(f"{name}_mcse" for name in measures)):
             assert row[name] == pytest.approx(at[name].item(), rel=1e-9, abs=1e-14, nan_ok=True)
+
+
+def test_reductions_in_loss_are_those_of_the_summary_against_the_first_reml_estimator(process_run):
+    _, dataset = process_run
+    study = Results.of(dataset)
+    table = reduction_table(study, 0)
+    reference = next(
+        e for e, reml in zip(study.estimators, study.maximises[:, 0], strict=True) if reml
+    )
+    summary = remlbench.summarise(dataset).isel(scenario=0).sel(reference=reference)
+    rows = table.to_frame().to_dict("records")
+    assert rows and reference in table.caption
+    for row in rows:
+        at = summary.sel(estimator=row["estimator"], term=row["term"])
+        for name in ("matrix_loss_reduction", "matrix_loss_reduction_mcse"):
+            assert row[name] == pytest.approx(at[name].item())
 
 
 def test_the_variogram_is_not_scored_on_reaching_the_maximum():
