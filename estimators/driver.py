@@ -9,6 +9,7 @@ from typing import Any
 from remlbench.estimators import progress
 from remlbench.estimators.catalogue import ON_OUR_LIKELIHOOD, OWN_ENGINES
 from remlbench.estimators.fit import Fit
+from remlbench.estimators.methods.auto.rotated.fit import compiled_fit
 from remlbench.estimators.plugins.entry_points import is_built_in
 from remlbench.estimators.protocol import Problem, Unsupported
 from remlbench.estimators.registry import check_settings, interval_request, options_for, resolve
@@ -70,6 +71,11 @@ def estimate(
     method = str(settings.method) if not settings.command and is_built_in(settings.method) else ""
     problem.start, problem.max_iterations = settings.start, settings.max_iterations
     problem.engine = settings.engine
+    plain = settings.start == "default" and not (settings.max_iterations or settings.time_limit)
+    shortcut = method == "auto" and plain and problem.one_of_many
+    if shortcut and (quick := compiled_fit(problem, label or method)):
+        quick.settings = settings
+        return quick
 
     def ready() -> Callable[[], Any]:
         estimator = resolve(settings)

@@ -23,7 +23,7 @@ class Observations:
         for rows in self.absent.values():
             recorded[rows] = False
         self.row, self.trait = np.nonzero(recorded)
-        self.n = len(self.row)
+        self.n, self._cells = len(self.row), np.flatnonzero(recorded)
         for index, trait in enumerate(self.traits):
             if not (self.trait == index).any():
                 raise InputError(f"the trait '{trait}' has no records")
@@ -63,7 +63,7 @@ class Observations:
 
     def response(self, values: Array | None = None) -> Array:
         """y, from a table of rows by traits; by default the records' own."""
-        return (self.recorded_values() if values is None else values)[self.row, self.trait]
+        return (self.recorded_values() if values is None else values).take(self._cells)
 
     def column(self, name: str) -> pd.Series:
         return named_column(self.records.frame, name)

@@ -64,7 +64,7 @@ def sampler(
             raise
         # With traits that no subject has together, only the parts that occur need be definite.
         return _by_blocks(term, state, shape, keep)
-    incidence, related = term.incidence, term.relationship
+    spread, related = _spreader(term), term.relationship
     sources = term.n_levels if related is None else related.sources
 
     def draw(rng: np.random.Generator) -> np.ndarray:
@@ -72,9 +72,19 @@ def sampler(
         effects = (z if related is None else related.drop(z)).dot(factor)
         if keep:
             keep(lambda: term.direct_part(effects))
-        return incidence @ effects.ravel()
+        return spread(effects.ravel())
 
     return draw
+
+
+def _spreader(term: BoundTerm) -> Callable[[np.ndarray], np.ndarray]:
+    """Z times a vector. Where each observation has just one effect, picking it is far quicker."""
+    if term.slots > 1 or term.effects.shape[1] > 1 or term.levels.min() < 0:
+        return term.incidence.__matmul__
+    places, loadings = term.levels[0] * term.k + term.effects[:, 0], term.loadings[:, 0]
+    if (loadings == 1).all():
+        return lambda effects: effects.take(places)
+    return lambda effects: effects.take(places) * loadings
 
 
 def effects_root(term: BoundTerm, state: State) -> np.ndarray:

@@ -22,6 +22,10 @@ class Edges:
     ranks: dict[str, int] = field(default_factory=dict)
 
 
+def fallen(block: MatrixBlock, rank: int) -> str:
+    return f"{block.name} has rank {rank} of {block.rank}" if rank else f"{block.name} is zero"
+
+
 def edges_at(
     design: Design, state: State, metrics: Sequence[Any], zero: Sequence[float] = ()
 ) -> Edges:
@@ -37,8 +41,7 @@ def edges_at(
                 rank = min(block.size - lost, block.rank)
                 found += rank
                 if rank < block.rank and block.count:
-                    fall = f"has rank {rank} of {block.rank}" if rank else "is zero"
-                    edges.names.append(f"{block.name} {fall}")
+                    edges.names.append(fallen(block, rank))
             elif found and len(block.limits) and (slack := block.slack(value)).min() < small:
                 touched = np.flatnonzero(slack < small)
                 edges.names += dict.fromkeys(block.edges[i] for i in touched[:5])

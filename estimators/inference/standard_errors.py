@@ -19,6 +19,8 @@ SINGULAR = 1e-11
 """An eigenvalue of the information, on the scale of correlations, that counts as zero."""
 FAINT = 1e-3
 """Less information than this, in units of the phenotypic variance, may be rounding error."""
+SURE = 1e-22
+"""A sampling variance below this share of the estimate's square is none."""
 
 
 @functools.cache
@@ -113,7 +115,7 @@ def describe(point: Point, metrics: Sequence[Any]) -> Description:
         if held := [design.labels.index(label) for label in design.model.hold]:
             variances, lost = _given(spectrum, stack[1:], held)
         # A value that is held, or that the model's rank fixes, has no standard error.
-        errors = np.sqrt(np.where(variances > 1e-22 * stack[0] ** 2, variances, np.nan))
+        errors = np.sqrt(np.where(variances > SURE * stack[0] ** 2, variances, np.nan))
     labels = design.labels
     return Description(
         dict(zip(labels, stack[0].tolist(), strict=True)),

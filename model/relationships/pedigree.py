@@ -133,6 +133,10 @@ class Pedigree(Relationship):
         return np.maximum(d, SMALLEST_MENDELIAN)
 
     @cached_property
+    def _mendelian_sd(self) -> np.ndarray:
+        return np.sqrt(self.mendelian)
+
+    @cached_property
     def logdet(self) -> float:
         """log|A|."""
         return float(np.log(self.mendelian).sum())
@@ -152,7 +156,7 @@ class Pedigree(Relationship):
     def drop(self, deviates: np.ndarray) -> np.ndarray:
         """T √d @ deviates: independent unit deviates become values with covariance A."""
         x = self._workspace(deviates)
-        kernels().descend(self.sire, self.dam, np.sqrt(self.mendelian), x)
+        kernels().descend(self.sire, self.dam, self._mendelian_sd, x)
         return x.reshape(np.shape(deviates))
 
     def positions(self, labels: Any) -> np.ndarray:

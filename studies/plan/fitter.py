@@ -60,7 +60,8 @@ class ReplicateFitter:
             relabeller = Relabeller.if_needed(design, self.population.true_design)
             self._designs[estimator.design_id] = design
             self._relabellers[estimator.design_id] = relabeller
-        return Problem(design, design.response(values), self.setup.estimator_seed(number))
+        seed = self.setup.estimator_seed(number)
+        return Problem(design, design.response(values), seed, one_of_many=True)
 
     def _settings_of(self, estimator: StudyEstimator) -> Settings:
         """The one place where an estimator is shown the truth, if the study asks for that start."""
