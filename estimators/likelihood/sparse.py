@@ -8,6 +8,7 @@ With S = C⁻¹ on the pattern of C and r = R⁻¹ê = Py, the derivatives of �
     for K:   Θ − w′Aw,   w = Z′r,   where ΘQ is R⁻¹WS summed over each record's own level.
 """
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -157,15 +158,26 @@ class SparseEvaluation:
         logdet_C = self._factorise()
         if not np.isfinite(logdet_C):
             return
-        self.solution = equations.system.solve(self.Wt @ self.weigh(y))
-        self.residuals = y - self.W @ self.solution
-        self.Py = self.weigh(self.residuals)
+        self._respond(y)
         # This form of y′Py is stationary in the solutions, so their rounding errors vanish.
         prior = self.solution @ (equations.prior @ self.solution)
         self.quadratic = float(self.residuals @ self.Py + prior)
         constant = engine.design.freedom * np.log(2 * np.pi) - engine.design.fixed.logdet
         logdets = logdet_R + equations.logdet_prior + logdet_C
         self.loglik = -float(constant + logdets + self.quadratic) / 2
+
+    def _respond(self, y: Array) -> None:
+        self.solution = self.solve(self.Wt @ self.weigh(y))
+        self.residuals = y - self.W @ self.solution
+        self.Py = self.weigh(self.residuals)
+
+    def of_other(self, y: Array) -> "SparseEvaluation":
+        """The derivatives that other records would have, from the same factor and inverse."""
+        _ = self._traces
+        other = copy.copy(self)
+        vars(other).pop("_spread", None)
+        other._respond(y)
+        return other
 
     def _factorise(self) -> float:
         C = self.equations.prior_values.copy()

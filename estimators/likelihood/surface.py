@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from remlbench.estimators.likelihood.direct import MOST_RECORDS, DirectEngine
+from remlbench.estimators.likelihood.draws import draws
 from remlbench.estimators.likelihood.engine import Engine, Evaluation
 from remlbench.estimators.likelihood.rotation import NotSpectral
 from remlbench.estimators.likelihood.spectral import SpectralEngine
@@ -16,6 +17,7 @@ from remlbench.model.errors import InputError
 from remlbench.model.jet import Array, diagonal_blocks
 from remlbench.model.structures.parameters import State
 from remlbench.model.structures.structure import Covariances
+from remlbench.model.terms.bound import MOST_EFFECTS
 
 LARGEST_SPECTRAL = 6000
 MOST_PARAMETERS = 2000
@@ -169,6 +171,17 @@ class Point:
     def complete(self) -> "Point":
         """The same point on equations of full rank."""
         return (self.evaluation.partial and self.likelihood.at(self.state, reduced=False)) or self
+
+    @property
+    def can_simulate(self) -> bool:
+        few = all(term.k <= MOST_EFFECTS for term in self.likelihood.design.terms.values())
+        return few and type(self.likelihood) is Likelihood and hasattr(self.evaluation, "of_other")
+
+    def simulated(self, count: int) -> list["Point"]:
+        """The derivatives of records that are drawn at this state, always from the same seed."""
+        records = draws(self.likelihood.design, self.state, 0, 0, count).T.copy()
+        others = map(self.evaluation.of_other, records)  # type: ignore[attr-defined]
+        return [Point(self.likelihood, self.state, self.covariances, other) for other in others]
 
     @property
     def best_scale(self) -> float:

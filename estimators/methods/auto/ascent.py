@@ -39,7 +39,7 @@ class Ascent:
         self.search, self.space = search, space
         self.radius, self.failure = RADIUS, "it was interrupted"
         self.model: Subproblem | None = None
-        self.same = SAME
+        self.same, self.curvature = SAME, Curvature(space)
         self._move(start)
 
     def _move(self, point: Point) -> None:
@@ -58,7 +58,7 @@ class Ascent:
             self._move(
                 search.evaluate(self.space.inside(search.rescaled(self.point))) or self.point
             )
-        curvature, gained = Curvature(self.space), np.inf
+        curvature, gained = self.curvature, np.inf
         for _ in range(most):
             if not self.space.size:
                 break

@@ -19,6 +19,8 @@ from remlbench.model.structures.parameters import State
 
 FULL_EQUATIONS_UP_TO = 2e7
 """Operations below which a reduced rank is not worth its incomplete gradient."""
+LEAST_SAVING = 1.5
+"""Nor is it, unless the full equations cost this many times as much."""
 APART, WITHIN_SIGHT = 1e-3, 6.0
 """In log L: the least that tells two peaks apart, and the most for which a peak is a rival."""
 STARTS_IN_DOUBT, STARTS_A_RIVAL, MOST_STARTS = 15, 8, 45
@@ -30,7 +32,8 @@ def auto(problem: Problem) -> Answer:
 
 
 def search_of(problem: Problem, limit: int = 2000, likelihood: Likelihood | None = None) -> Search:
-    reduced = problem.likelihood.engine.work(reduced=False) > FULL_EQUATIONS_UP_TO
+    engine = problem.likelihood.engine
+    reduced = engine.work(False) > max(FULL_EQUATIONS_UP_TO, LEAST_SAVING * engine.work(True))
     return Search(problem, limit, reduced, likelihood)
 
 

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from remlbench.estimators.methods.auto.ascent import Ascent
+from remlbench.estimators.methods.auto.ascent import SAME, Ascent
 from remlbench.estimators.methods.auto.draws import steepest
 from remlbench.estimators.search.bookkeeping import Search
 from remlbench.estimators.search.optimality.subproblem import Subproblem
 from remlbench.model.errors import InputError
 from remlbench.model.jet import Array
-from remlbench.model.structures.parameters import State, canonical, truncated
+from remlbench.model.structures.parameters import State, truncated
 from remlbench.model.terms.bound import BoundTerm
 
 WITHIN_REACH = 3.0
@@ -37,25 +37,39 @@ def other_components(search: Search, best: Ascent) -> Iterator[State]:
     reduced = [term for term, b in first_blocks.items() if b.rank < b.size and not b.partly_held]
     if not reduced:
         return
+    # A simulated gradient is rough, but it often shows that the full equations are needless.
+    rough = best.point.evaluation.partial and best.curvature.age is not None
+    if rough and not any(_rivals(search, best, reduced, model.g, 4 * WITHIN_REACH)):
+        return
     try:
-        whole = best.point.complete
+        gradient = best.point.complete.gradient(space.tangents)
     except InputError:  # the full equations do not fit in memory
         return
-    model = Subproblem(space, best.x, whole.gradient(space.tangents), model.H, model.radius)
-    peaks = [best.x]
-    for term in reduced:
-        turned = _dominated if term.spec.structure == "factor" else _swapped
-        for state in turned(search, best, term):
-            if term.spec.structure == "factor" or _faint(best, term):
-                yield state  # the model would be a poor guide
+    for state, is_peak in _rivals(search, best, reduced, gradient, WITHIN_REACH):
+        point = search.evaluate(state) if is_peak else None
+        if not is_peak or (point and point.loglik > best.point.loglik - 2 * WITHIN_REACH):
+            yield state
+
+
+def _rivals(
+    search: Search, best: Ascent, terms: list[BoundTerm], gradient: Array, reach: float
+) -> Iterator[tuple[State, bool]]:
+    """Starts, and whether each is a peak of the quadratic model or one where that is no guide."""
+    assert best.model
+    space, H, peaks = best.space, best.model.H, [best.x]
+    model = Subproblem(space, best.x, gradient, H, best.model.radius)
+    for term in terms:
+        if term.spec.structure == "factor":
+            yield from ((state, False) for state in _dominated(search, best, term))
+            continue
+        for state in _swapped(search, best, term, gradient):
+            if _faint(best, term):
+                yield state, False
                 continue
             x = model.climb(space.coordinates(state))
-            apart = min((x - peak) @ model.H @ (x - peak) for peak in peaks)
-            if apart > 0.02 and model.gain(x) > -WITHIN_REACH:
+            if min((x - peak) @ H @ (x - peak) for peak in peaks) > SAME and model.gain(x) > -reach:
                 peaks.append(x)
-                point = search.evaluate(space.state(x))
-                if point and point.loglik > best.point.loglik - 2 * WITHIN_REACH:
-                    yield point.state
+                yield space.state(x), True
 
 
 def _faint(best: Ascent, term: BoundTerm) -> bool:
@@ -65,16 +79,16 @@ def _faint(best: Ascent, term: BoundTerm) -> bool:
     return bool(0 < best.x[own] @ best.model.H[own, own] @ best.x[own] / 2 < 4 * WITHIN_REACH)
 
 
-def _swapped(search: Search, best: Ascent, term: BoundTerm) -> Iterator[State]:
+def _swapped(search: Search, best: Ascent, term: BoundTerm, gradient: Array) -> Iterator[State]:
     """The last component, exchanged for each of the two most promising of those left out."""
-    b, rank = search.design.slices[term.name].start, term.structure.matrices[0].rank
-    values, T = canonical(best.point.state[b], search.metrics[b])
-    kept, rest = (T[:, : rank - 1] * values[: rank - 1]) @ T[:, : rank - 1].T, T[:, rank:]
-    for direction in np.linalg.eigh(rest.T @ best.point.complete.gradients[b] @ rest)[1].T[::-1][
-        :2
-    ]:
-        column = rest @ direction
-        yield _replaced(best.point.state, {b: kept + values[rank - 1] * np.outer(column, column)})
+    cone = next(cone for cone in best.space.cones if cone.block == term.place.start)
+    values, vectors = cone.spectrum(best.x)
+    last, rest = vectors[:, cone.rank - 1], vectors[:, cone.rank :]
+    for direction in np.linalg.eigh(rest.T @ cone.matrix(gradient) @ rest)[1].T[::-1][:2]:
+        column, x = rest @ direction, best.x.copy()
+        change = values[cone.rank - 1] * (np.outer(column, column) - np.outer(last, last))
+        x[cone.where] += cone.flat @ change.ravel()
+        yield _replaced(best.point.state, {cone.block: best.space.state(x)[cone.block]})
 
 
 def _dominated(search: Search, best: Ascent, term: BoundTerm) -> Iterator[State]:

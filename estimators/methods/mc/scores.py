@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from remlbench.estimators.likelihood.draws import draws
 from remlbench.estimators.likelihood.surface import Likelihood, Point
 from remlbench.estimators.methods.mc.solver import Solver
 from remlbench.estimators.protocol import Problem
@@ -38,21 +39,6 @@ class Simulated(Likelihood):
     def at(self, state: State, reduced: bool = True) -> Point:
         evaluation = _Evaluation(self, state)
         return Point(self, state, evaluation.solve.covariances, evaluation)
-
-    def draws(self, state: State, first: int, count: int) -> Array:
-        """Observations × samples. A term's root is the symmetric one, which is continuous in K."""
-        total = np.zeros((self.design.n, count))
-        for t, term in enumerate(self.design.terms.values()):
-            K, related = term.matrix(state), term.relationship
-            sd = np.sqrt(np.where(K.diagonal() > 0, K.diagonal(), 1.0))
-            values, vectors = np.linalg.eigh(K / sd / sd[:, None])
-            root = sd[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-            shape = term.n_levels if related is None else related.sources, term.k * count
-            effects = np.random.default_rng([self.seed, t, first]).standard_normal(shape)
-            effects = effects if related is None else related.drop(effects)
-            effects = np.einsum("ab,lbs->las", root, effects.reshape(-1, term.k, count))
-            total += term.incidence @ effects.reshape(-1, count)
-        return total
 
 
 class _Evaluation:
@@ -92,7 +78,8 @@ class _Evaluation:
         source, groups = self._source, []
         for first in range(0, source.samples, source.width):
             count = min(source.width, source.samples - first)
-            solved = self._solved((first, count), source.draws(self._state, first, count))
+            records = draws(source.design, self._state, source.seed, first, count)
+            solved = self._solved((first, count), records)
             groups.append(self._squares(solved))
         return [np.hstack(own) for own in zip(*groups, strict=True)]
 

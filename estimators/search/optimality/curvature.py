@@ -10,29 +10,40 @@ CHEAP, AFFORDABLE = 1e6, 2e10
 """Operations for an exact Hessian that is always worth having, and that is if progress is slow."""
 NEAR = 3.0
 """The gain in log L below which the likelihood is close to quadratic."""
+FAR, STALE = 60.0, 5
+"""A large model of reduced rank simulates its Hessian once gains are below the first, and does so
+again after the second number of iterations, unless it is all but there."""
+WORTH_SIMULATING = 1e8
+"""Operations for one evaluation on the full equations."""
+SAMPLES_OF_INFORMATION, SAMPLES_OF_GRADIENT = 4, 16
 
 
 class Curvature:
     """Gives the gradient and a positive definite matrix at each iterate, in turn.
 
     The gap between the average information and the Hessian is computed where that is cheap, and
-    otherwise learnt from successive gradients (a structured secant update).
+    otherwise learnt from successive gradients (a structured secant update). Too low a rank makes
+    the gap large, and learning it slow, so there a few simulated data sets give it roughly first.
     """
 
     def __init__(self, space: Space) -> None:
         self.space = space
         self.gap = np.zeros((space.size,) * 2)
         self.previous: tuple[Array, Array, Array] | None = None
-        self.latest = np.zeros(space.size)  # the last gradient from full equations
+        self.latest = np.zeros(space.size)  # the last gradient from full equations, or simulated
         self.exact = self.waited = 0
+        self.age: int | None = None  # of the last simulation
 
     def at(self, point: Point, x: Array, gained: float) -> tuple[Array, Array, Array]:
         """g, the corrected matrix, and the plain average information."""
         exact = gained <= NEAR and self._exact_pays(point)
-        self.exact += exact
+        expected = None if exact else self._simulate(point, gained)
+        self.exact += exact or expected is not None
         g = self._gradient(point.complete if exact else point, x)
         average = point.average_information(self.space.tangents)
-        if gained > NEAR:
+        if expected is not None:
+            self.gap = average - expected - point.curvature(self.space.tangents)
+        elif gained > (NEAR if self.age is None else FAR):
             self.gap[:] = 0.0
         elif exact:
             self.gap = point.observed_information(self.space.tangents) - average
@@ -54,6 +65,27 @@ class Curvature:
         ratios, turn = np.linalg.eigh(inverse.T @ self._along_edge(x, average) @ inverse)
         root = root @ turn * np.sqrt(np.clip(1 + ratios, 0.02, 1e4))
         return g, root @ root.T, plain
+
+    def _simulate(self, point: Point, gained: float) -> Array | None:
+        """The expected information, as the mean of the average one over records drawn at `point`.
+
+        Their gradients are zero on average too, which gives the part that reduced equations hide.
+        """
+        space, likelihood = self.space, point.likelihood
+        self.age = None if self.age is None else self.age + 1
+        due = gained < FAR and (self.age is None or (self.age >= STALE and gained > 0.02))
+        reduced = any(cone.rank < cone.size for cone in space.cones)
+        if not (due and reduced and point.can_simulate):
+            return None
+        if likelihood.engine.work(reduced=False) <= WORTH_SIMULATING:
+            return None
+        self.age, partial = 0, point.evaluation.partial
+        others = point.simulated(SAMPLES_OF_GRADIENT if partial else SAMPLES_OF_INFORMATION)
+        if partial:
+            chance = np.mean([other.gradient(space.tangents) for other in others], axis=0)
+            self.latest = point.gradient(space.tangents) - chance
+        few = others[:SAMPLES_OF_INFORMATION]
+        return np.mean([other.average_information(space.tangents) for other in few], axis=0)
 
     def _along_edge(self, x: Array, average: Array) -> Array:
         """The gap, but stiff in the directions that would raise a rank beyond its limit.

@@ -9,7 +9,8 @@ from scipy.optimize import minimize
 
 from remlbench.estimators.methods.auto import estimator
 from remlbench.estimators.protocol import Problem
-from remlbench.estimators.search.optimality import quadratic
+from remlbench.estimators.search.optimality import curvature, quadratic
+from remlbench.estimators.search.optimality.space import Space
 from remlbench.model.design import Design
 from remlbench.model.records import Records
 
@@ -108,9 +109,27 @@ def test_equations_of_reduced_rank_reach_the_same_maximum(rank, monkeypatch):
     monkeypatch.setattr(estimator, "FULL_EQUATIONS_UP_TO", np.inf)
     full = refit(problem)
     monkeypatch.setattr(estimator, "FULL_EQUATIONS_UP_TO", 0)
-    reduced = refit(problem)
-    assert reduced.status == full.status
-    assert reduced.loglik == pytest.approx(full.loglik, abs=1e-6)
+    for least in (np.inf, 0):  # without and with a simulated Hessian
+        monkeypatch.setattr(curvature, "WORTH_SIMULATING", least)
+        reduced = refit(problem)
+        assert reduced.status == full.status
+        assert reduced.loglik == pytest.approx(full.loglik, abs=1e-6)
+
+
+def test_simulated_records_give_the_expected_information_and_the_hidden_gradient():
+    problem, _ = simulated({"pedigree": HERD, "missing": 0.2, **THREE}, animal_model(G, 0.7))
+    problem = Problem(Design(problem.design.records, problem.model.reduced(1)), problem.y)
+    tangents = Space(problem.design, problem.moments.metrics, 0.0).tangents
+    point = problem.likelihood.at(problem.moments.default)
+    others, expected = point.simulated(100), point.expected_information(tangents)
+    assert point.evaluation.partial
+    noise = np.sqrt(expected.diagonal())
+    average = np.mean([other.average_information(tangents) for other in others], axis=0)
+    assert np.abs((average - expected) / np.outer(noise, noise)).max() < 0.1
+    gradient = point.gradient(tangents) - np.mean([p.gradient(tangents) for p in others], axis=0)
+    wanted = point.complete.gradient(tangents)
+    assert np.abs((gradient - wanted) / noise).max() < 0.4
+    assert np.abs((point.gradient(tangents) - wanted) / noise).max() > 2
 
 
 def test_auto_does_not_claim_a_maximum_that_it_had_no_time_to_reach():
