@@ -28,6 +28,8 @@ def tiny(name, full=False):
     if full:
         whole = remlbench.load_study(name, full=True)
         study |= {"estimators": whole.estimators, "expect": whole.expect}
+        if name == "jaffrezic-2002-lines":  # its quick size has only the first scenario
+            study["scenarios"] = whole.table()["scenarios"]
     for table in [study, *study.get("scenarios", [])]:
         pedigree = table.get("design", {}).get("pedigree", {})
         if pedigree.get("kind") == "random-mating":
@@ -81,6 +83,34 @@ def test_meyer_2001_has_the_published_size_and_variances(scenario, published):
     assert drawn.frame["time"].mean() == pytest.approx(47.56, abs=0.1)  # of the scheduled ages
 
 
+@pytest.mark.parametrize("scenario", [0, 1])
+def test_the_weak_start_has_the_true_variances_and_a_quarter_of_the_covariances(scenario):
+    study = remlbench.load_study("meyer-1994-stages").table()
+    start = study["scenarios"][scenario]["defaults.start"]
+    truth = replicate("meyer-1994-stages", scenario)[2]
+    assert len(start) == (9, 12)[scenario]
+    for label, value in start.items():
+        first, second = label.partition("[")[2].rstrip("]").split(",")
+        assert value == pytest.approx(truth[label] / (1 if first == second else 4))
+
+
+@pytest.mark.parametrize("scenario", [0, 1])
+def test_the_phenotypic_models_have_a_truth_from_table_ii(scenario):
+    recorded, _, truth = replicate("meyer-2001-phenotypic", scenario)
+    ours = [truth[label] for label in ("permanent[48,48]", "residual[48,48]", "permanent.theta")]
+    assert (recorded, ours) == ([3320], pytest.approx([3114, 778, 0.0054], rel=1e-4))
+
+
+def test_the_inbred_lines_have_the_published_size_and_correlations():
+    _, drawn, truth = replicate("jaffrezic-2002-lines")
+    assert drawn.frame.groupby("line", observed=True)["id"].nunique().tolist() == [2] * 56
+    genetic, environmental = (
+        [truth[f"{term}.cor[1,{age}]"] for age in range(2, 10)] for term in ("genetic", "residual")
+    )
+    assert genetic == pytest.approx([0.34, 0.50, 0.37, 0.34, 0.47, 0.44, 0.34, 0.56], abs=0.02)
+    assert environmental == pytest.approx([0.03, 0.30, 0.17, 0.33, -0.04, 0.16, 0.05, -0.02])
+
+
 def test_jaffrezic_2002_has_the_published_herd():
     _, drawn, _ = replicate("jaffrezic-2002", 1)
     families = drawn.frame.groupby("sire", observed=True)["id"].nunique()
@@ -121,6 +151,10 @@ def test_the_conclusions_of_a_page_hold_at_the_size_that_it_reports(name):
     [
         ("safeguards", 0, "meyer-1994", 1),
         ("safeguards", 1, "meyer-1994", 2),
+        ("meyer-1994-stages", 0, "meyer-1994", 2),
+        ("meyer-1994-stages", 1, "meyer-1994", 3),
+        ("meyer-2001-phenotypic", 2, "meyer-2001", 0),
+        ("meyer-2001-phenotypic", 3, "meyer-2001", 1),
         ("meyer-2001-choice", 2, "meyer-2001", 1),
         ("meyer-2001-choice", 6, "meyer-2001", 0),
         ("meyer-kirkpatrick-2005-cost", 0, "meyer-kirkpatrick-2005", 0),
@@ -129,9 +163,11 @@ def test_the_conclusions_of_a_page_hold_at_the_size_that_it_reports(name):
 def test_a_companion_study_has_the_same_design_and_truth(name, scenario, source, its_scenario):
     ours, theirs = replicate(name, scenario)[1], replicate(source, its_scenario)[1]
     pd.testing.assert_frame_equal(ours.frame, theirs.frame)
-    assert replicate(name, scenario)[2] == pytest.approx(
-        replicate(source, its_scenario)[2], nan_ok=True
-    )
+    truth, its_truth = replicate(name, scenario)[2], replicate(source, its_scenario)[2]
+    if name == "meyer-2001-phenotypic":  # it reports at fewer ages, which changes the eigenvalues
+        truth = {label: value for label, value in truth.items() if "eigenvalue" not in label}
+        its_truth = {label: its_truth[label] for label in truth}
+    assert truth == pytest.approx(its_truth, nan_ok=True)
 
 
 @pytest.mark.slow

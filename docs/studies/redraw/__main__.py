@@ -12,12 +12,15 @@ import sys
 from pathlib import Path
 
 import algorithms
+import inbred
 import inference
 import kirkpatrick
 import matplotlib
 import papers
+import phenotypic
 import relationships
 import rivals
+import stages
 import validation
 
 import remlbench
@@ -26,10 +29,13 @@ from remlbench.reports.plots.panels import STYLE
 DRAW = {
     "sires": validation.sires,
     "meyer-1994": algorithms.meyer_1994,
+    "meyer-1994-stages": stages.first_stage,
     "safeguards": algorithms.safeguards,
     "meyer-2001": papers.meyer_2001,
     "meyer-2001-choice": papers.meyer_2001_choice,
+    "meyer-2001-phenotypic": phenotypic.table_ii,
     "jaffrezic-2002": papers.jaffrezic_2002,
+    "jaffrezic-2002-lines": inbred.lines,
     "meyer-kirkpatrick-2005": kirkpatrick.ranks,
     "meyer-kirkpatrick-2005-cost": kirkpatrick.cost,
     "exact-theory": validation.exact_theory,
