@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -78,7 +80,8 @@ class Experiment:
             raise InputError(f"truth: {error}") from None
         self.means = true_means(truth, layout.records, len(self.traits), rng)
         self.cells = design.row * len(self.traits) + design.trait
-        self.present = ~np.isnan(design.recorded_values())
+        recorded = design.recorded_values()
+        self.present, self._blank = ~np.isnan(recorded), not recorded.any()
         self.present &= kept_at_random(spec, self.traits, layout.subject, rng)
         self.culler = spec.culling and Culler(
             spec.culling, self.traits, layout.subject, layout.cohort
@@ -122,6 +125,10 @@ class Experiment:
 
         return values
 
+    @cached_property
+    def _columns(self) -> dict[str, Any]:
+        return {str(name): column.array for name, column in self.layout.records.frame.items()}
+
     def _observed(self, deviations: np.ndarray) -> np.ndarray:
         return self.culler.kept(deviations, self.present) if self.culler else self.present
 
@@ -134,13 +141,16 @@ class Experiment:
         if not some.any():
             raise InputError("the design loses every record; lower 'missing' or enlarge it")
         rows = slice(None) if some.all() else np.flatnonzero(some)
-        columns = {name: column.array[rows] for name, column in complete.frame.items()}
+        changed = pedigree is not complete.pedigree
+        reordered = pedigree is not None and (changed or (np.diff(pedigree.generation) < 0).any())
+        if observed.all() and self._blank and not reordered:
+            return complete, rows
+        columns = {name: column[rows] for name, column in self._columns.items()}
         columns |= dict(zip(self.traits, np.where(observed, 0.0, np.nan)[rows].T, strict=True))
         for name, column in columns.items():
             if isinstance(column, pd.Categorical) and not some.all():
                 columns[name] = labelled(column.codes, column.categories.to_numpy())
-        changed = pedigree is not complete.pedigree
-        if pedigree is not None and (changed or (np.diff(pedigree.generation) < 0).any()):
+        if pedigree is not None and reordered:
             if (animal := self.layout.animal) is not None:
                 for name, role in self.layout.parents.items():
                     columns[name] = parent_column(pedigree, role, animal[rows])

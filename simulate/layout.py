@@ -40,7 +40,9 @@ def labelled(codes: np.ndarray, names: np.ndarray) -> pd.Categorical:
     """The labels at these codes, -1 for none, with only the used ones as categories."""
     used = np.bincount(codes + 1, minlength=len(names) + 1)[1:] > 0
     renumbered = np.append(np.cumsum(used) - 1, -1)[codes]
-    return pd.Categorical.from_codes(renumbered, pd.Index(names[used], dtype=object))
+    return pd.Categorical.from_codes(
+        renumbered, pd.Index(names[used], dtype=object), validate=False
+    )
 
 
 def simulated_layout(
@@ -87,7 +89,9 @@ def simulated_layout(
     for trait in set(traits) & set(columns):
         raise InputError(f"design: '{trait}' cannot name both a trait and a column")
     columns |= dict(zip(traits, _expressed(design, traits, female).T, strict=True))
-    records = Records(pd.DataFrame(columns), SUBJECT, None if time is None else TIME, pedigree)
+    records = Records(
+        pd.DataFrame(columns, copy=False), SUBJECT, None if time is None else TIME, pedigree
+    )
     parents = {role: role for role in PARENTS if role == "sire" or pedigree.listed.all()}
     return Layout(
         records, subject, animals.generation[animal], animal, parents, plan, animals.generation

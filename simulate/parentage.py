@@ -8,6 +8,7 @@ from remlbench.model.errors import InputError
 from remlbench.model.read.levels import Levels
 from remlbench.model.read.pedigree.lineage import Lineage
 from remlbench.model.relationships.pedigree import Pedigree
+from remlbench.simulate.layout import labelled
 from remlbench.simulate.spec import DesignSpec, Parents
 
 
@@ -40,11 +41,16 @@ def as_recorded(
 
 def as_read(pedigree: Pedigree) -> Pedigree:
     """In the order that reading it from a file gives, so that a fit repeats to the last digit."""
+    plain = pedigree.is_numbered and pedigree.listed.all() and not pedigree.doubled.any()
+    if plain and (np.diff(pedigree.generation) >= 0).all():
+        return pedigree
     return Lineage.of(pedigree).pedigree(pedigree.allows_for_inbreeding)
 
 
 def parent_column(pedigree: Pedigree, role: str, animal: np.ndarray) -> pd.Categorical:
     """The sires or the dams of these animals, likewise as they would be read."""
+    if pedigree.is_numbered:
+        return labelled(getattr(pedigree, role)[animal], pedigree.ids)
     return Levels(getattr(pedigree, role), _names(pedigree)).take(animal).sorted().categorical()
 
 

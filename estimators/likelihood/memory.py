@@ -1,6 +1,7 @@
 """Refusing work that would not fit in memory, before it asks for any."""
 
 import contextlib
+import functools
 import os
 from pathlib import Path
 
@@ -10,6 +11,7 @@ BYTES_AN_ELEMENT = 48
 """The factor with its indices, the copy that we are handed, and our own panels."""
 
 
+@functools.cache
 def memory() -> float:
     """The bytes that this process may use."""
     limit = 2.0**36

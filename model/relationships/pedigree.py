@@ -1,7 +1,7 @@
 """A pedigree and its relationship matrix A = T diag(d) T′, which is never formed."""
 
 import warnings
-from functools import cached_property
+from functools import cache, cached_property
 from types import ModuleType
 from typing import Any
 
@@ -22,6 +22,18 @@ def kernels() -> ModuleType:
     from remlbench.model.relationships import pedigree_kernels
 
     return pedigree_kernels
+
+
+@cache
+def _first_numbers() -> np.ndarray:
+    """Studies that draw a small pedigree for each replicate would spell these again and again."""
+    return np.array([*map(str, range(1, 10_001))], dtype=object)
+
+
+def _numbered(count: int) -> np.ndarray:
+    """The ids 1 to `count`."""
+    first = _first_numbers()[:count]
+    return np.append(first, np.array([*map(str, range(len(first) + 1, count + 1))], dtype=object))
 
 
 class Pedigree(Relationship):
@@ -63,6 +75,11 @@ class Pedigree(Relationship):
     def __len__(self) -> int:
         return len(self.sire)
 
+    @property
+    def is_numbered(self) -> bool:
+        """Whether the ids are 1, 2, ... in order."""
+        return self._ids is None
+
     def __repr__(self) -> str:
         return f"<Pedigree of {self.listed.sum():,} animals>"
 
@@ -81,8 +98,9 @@ class Pedigree(Relationship):
 
     @cached_property
     def ids(self) -> np.ndarray:  # type: ignore[override]
-        given = np.arange(1, len(self) + 1) if self._ids is None else self._ids
-        values = given.tolist() if hasattr(given, "tolist") else given
+        if self._ids is None:
+            return _numbered(len(self))
+        values = self._ids.tolist() if hasattr(self._ids, "tolist") else self._ids
         return np.array(list(map(str, values)), dtype=object)
 
     @cached_property
@@ -207,6 +225,8 @@ class Pedigree(Relationship):
             doubled=self.doubled[stays],
             listed=self.listed[stays],
         )
+        if "ids" in self.__dict__:
+            smaller.ids = self.ids[stays]
         # Neither follows any longer from the parents that are left.
         smaller.mendelian = mendelian[stays]
         if "inbreeding" in self.__dict__:

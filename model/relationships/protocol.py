@@ -1,5 +1,6 @@
 """What a term needs of the covariances A among its levels, whatever they come from."""
 
+import itertools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +13,8 @@ from scipy import sparse
 from remlbench.model.errors import InputError
 from remlbench.model.jet import Array
 
+FEW_IDS = 10_000
+"""Up to this many, a dict is quicker to build than an index."""
 MOST_DENSE = 20_000
 """Individuals in a matrix that is held in full."""
 SAMPLE = 300
@@ -110,7 +113,14 @@ class Relationship(ABC):
 
     def find(self, ids: Any) -> Array:
         """The position of each id, or −1."""
-        return self._index.get_indexer(pd.Index([*map(str, ids)], dtype=object))
+        if len(self) > FEW_IDS:
+            return self._index.get_indexer(pd.Index([*map(str, ids)], dtype=object))
+        found = map(self._places.get, map(str, ids), itertools.repeat(-1))
+        return np.fromiter(found, np.intp)
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return dict(zip(self.ids.tolist(), itertools.count()))
 
     @cached_property
     def _index(self) -> pd.Index:

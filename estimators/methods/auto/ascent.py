@@ -90,6 +90,13 @@ class Ascent:
             return
         self.failure = ""
 
+    @property
+    def sampling(self) -> Array:
+        """The covariances of the coordinates. They are huge where the data say nothing."""
+        assert self.model
+        values, vectors = np.linalg.eigh(self.model.H)
+        return (vectors / np.maximum(values, 1e-8)) @ vectors.T
+
     def _try(self, x: Array) -> Point | None:
         return self.search.evaluate(self.space.state(x))
 

@@ -8,7 +8,12 @@ from remlbench.estimators.likelihood.engine import RESIDUAL_FLOOR
 from remlbench.estimators.likelihood.surface import Likelihood
 from remlbench.estimators.methods.auto.ascent import MOST_ITERATIONS, SAME, Ascent
 from remlbench.estimators.methods.auto.balanced import canonical_start
-from remlbench.estimators.methods.auto.restarts import other_components, other_ends, other_ranges
+from remlbench.estimators.methods.auto.restarts import (
+    other_components,
+    other_ends,
+    other_ranges,
+    other_shares,
+)
 from remlbench.estimators.methods.auto.scatter import is_in_doubt, scattered
 from remlbench.estimators.protocol import Answer, Problem
 from remlbench.estimators.search.bookkeeping import Search, Stop
@@ -108,7 +113,7 @@ def maximise(search: Search) -> None:
             "failed", "the likelihood is not defined at the start; is the residual singular?"
         )
     if not exact:
-        for others in (other_ranges, other_components, other_ends):
+        for others in (other_ranges, other_components, other_ends, other_shares):
             for start in others(search, peaks.best):
                 peaks.climb(start)
         if peaks.space.functions.any():

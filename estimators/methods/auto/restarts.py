@@ -11,10 +11,13 @@ from remlbench.estimators.search.optimality.subproblem import Subproblem
 from remlbench.model.errors import InputError
 from remlbench.model.jet import Array
 from remlbench.model.structures.parameters import State, truncated
+from remlbench.model.structures.variances import Shape
 from remlbench.model.terms.bound import BoundTerm
 
 WITHIN_REACH = 3.0
 """Another peak of the quadratic model is climbed if it is predicted to be this close in log L."""
+NEAR_ZERO = 4.0
+"""In standard errors."""
 PEAKS_OF_A_SCAN = 3
 FLAT = 6.0
 """Information below this leaves a range of a whole phenotypic variance, or e-fold rate, open."""
@@ -163,3 +166,25 @@ def other_ends(search: Search, best: Ascent) -> Iterator[State]:
             x = Subproblem(space, model.origin, model.H @ end, model.H, 5.0).solve()
             if np.linalg.norm(x - model.origin) > 0.3:
                 yield space.state(x)
+
+
+def other_shares(search: Search, best: Ascent) -> Iterator[State]:
+    """Another term may account for all the variance at some time, as in a Heywood case.
+
+    log L is far from quadratic on the way there, so a variance function that is within a few
+    standard errors of zero is taken to the nearest such place.
+    """
+    model, space = best.model, best.space
+    if model is None or not search.design.model.random:
+        return
+    nearest: tuple[float, Array | None] = NEAR_ZERO, None
+    for block, own in zip(search.design.blocks, space.slices, strict=True):
+        if isinstance(block, Shape) and block.count and not block.logarithmic:
+            rows = np.zeros((len(block.rows), space.size))
+            rows[:, own], slack = block.rows, block.slack(best.x[own])
+            variances = (rows @ best.sampling * rows).sum(axis=1)
+            distances = np.where(slack > 1e-3, slack / np.sqrt(variances), np.inf)
+            if distances[i := distances.argmin()] < nearest[0]:
+                nearest = distances[i], -0.98 * rows[i] * slack[i] / variances[i]
+    if nearest[1] is not None:
+        yield space.state(Subproblem(space, best.x, nearest[1], model.H, 5.0).solve())

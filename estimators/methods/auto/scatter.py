@@ -23,13 +23,12 @@ def is_in_doubt(best: Ascent) -> bool:
     model, space = best.model, best.space
     if model is None or best.failure:
         return True
-    values, vectors = np.linalg.eigh(model.H)
-    sampling = (vectors / np.maximum(values, 1e-8)) @ vectors.T
+    sampling = best.sampling
     if sampling.diagonal()[space.functions].max() > UNDETERMINED**2:
         return True
     for name in _with_functions(best):
         process = space.design.terms[name].structure.process
-        if process and process.function.has_lobes and values[0] < FLAT:
+        if process and process.function.has_lobes and np.linalg.eigvalsh(model.H)[0] < FLAT:
             return True
         b = space.design.slices[name].start
         own, slopes = space.slices[b], space.tangents[b].diagonal(axis1=1, axis2=2)

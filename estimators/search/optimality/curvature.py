@@ -10,6 +10,8 @@ CHEAP, AFFORDABLE = 1e6, 2e10
 """Operations for an exact Hessian that is always worth having, and that is if progress is slow."""
 NEAR = 3.0
 """The gain in log L below which the likelihood is close to quadratic."""
+SETTLED = 0.01
+"""The gain below which the average information of a linear model has stopped changing."""
 FAR, STALE = 60.0, 5
 """A large model of reduced rank simulates its Hessian once gains are below the first, and does so
 again after the second number of iterations, unless it is all but there."""
@@ -40,7 +42,10 @@ class Curvature:
         expected = None if exact else self._simulate(point, gained)
         self.exact += exact or expected is not None
         g = self._gradient(point.complete if exact else point, x)
-        average = point.average_information(self.space.tangents)
+        if self.previous and gained < SETTLED and not (exact or self.space.functions.any()):
+            average = self.previous[2]
+        else:
+            average = point.average_information(self.space.tangents)
         if expected is not None:
             self.gap = average - expected - point.curvature(self.space.tangents)
         elif gained > (NEAR if self.age is None else FAR):
@@ -73,7 +78,7 @@ class Curvature:
         """
         space, likelihood = self.space, point.likelihood
         self.age = None if self.age is None else self.age + 1
-        due = gained < FAR and (self.age is None or (self.age >= STALE and gained > 0.02))
+        due = gained < FAR and (self.age is None or (self.age >= STALE and gained > SETTLED))
         reduced = any(cone.rank < cone.size for cone in space.cones)
         if not (due and reduced and point.can_simulate):
             return None

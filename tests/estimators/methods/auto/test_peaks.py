@@ -9,6 +9,7 @@ from fitting import FOUND, HERD, refit, simulated
 from populations import animal_model, half_sibs
 from random_models import random_problem
 
+import remlbench
 from remlbench.estimators.methods.auto import estimator
 from remlbench.estimators.methods.auto.estimator import Peaks, search_of
 from remlbench.estimators.search.bookkeeping import Stop
@@ -31,7 +32,9 @@ def random_climbs(problem, count=20):
     return np.array(ends)
 
 
-@pytest.mark.parametrize("seed", [5125, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (5248, 7242))])
+@pytest.mark.parametrize(
+    "seed", [5125, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (5248, 7242))]
+)
 def test_it_finds_the_higher_peak_and_says_that_there_are_several(seed, monkeypatch):
     """These models are known to have a higher peak than the planned restarts find."""
     problem = small_model(seed)
@@ -41,6 +44,19 @@ def test_it_finds_the_higher_peak_and_says_that_there_are_several(seed, monkeypa
     assert refit(problem).estimates == fit.estimates
     monkeypatch.setattr(Peaks, "scatter", lambda self: None)
     assert refit(problem).loglik < fit.loglik - 1e-3
+
+
+def test_it_finds_the_peak_at_which_a_regression_has_all_the_variance_of_one_week(shared):
+    records = {"records": shared / "data" / "cattle_weights.csv", "subject": "animal"}
+    model = {
+        "response": "weight",
+        "fixed": "trt * C(week)",
+        "random": {"own": {"basis": "legendre", "order": 2}},
+        "residual": {"correlation": "sad", "variance": {"degree": 1}},
+    }
+    fit = remlbench.fit({"data": records | {"time": "week"}, "model": model})
+    assert fit.boundary == ["residual.variance is zero at 1"] and "peaks" in fit.message
+    assert fit.loglik > random_climbs(fit.problem, 2).max() - 1e-4
 
 
 def test_a_limit_on_iterations_cuts_the_random_starts_short_and_keeps_the_peak():
