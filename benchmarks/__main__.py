@@ -15,7 +15,7 @@ from typing import Any
 from benchmarks import page
 from benchmarks.catalogue import SCALE, SPEED
 from benchmarks.measure import Absent, Setting, Speed
-from remlbench.studies.run.isolation import ONE_THREAD
+from remlbench.model.runtime.threads import ONE_THREAD
 
 FAILED = "failed"
 QUICK_SHARE = 0.01

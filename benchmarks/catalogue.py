@@ -6,12 +6,15 @@ from functools import partial
 
 from benchmarks import costs, scale
 from benchmarks.measure import Load, Setting, Speed
+from benchmarks.populations import Table, half_sibs, unequal
 from benchmarks.side_by_side import (
+    five_beside_one,
     gryphon_gemma,
     gryphon_sommer,
     half_sibs_gemma,
     holstein_inverse,
     holstein_iterations,
+    insteval,
     mouse,
     mouse_replicate,
     reference_case,
@@ -41,11 +44,48 @@ def _case(case: str, task: str, *needs: str, repeats: int) -> Callable[[Setting]
     return partial(reference_case, case=case, task=task, needs=needs, repeats=repeats)
 
 
-def _simulation(traits: int, task: str, peer: str, repeats: int) -> Callable[[Setting], Speed]:
-    return partial(simulate_and_fit, traits=traits, task=task, peer=peer, repeats=repeats)
+def _simulation(
+    study: Table, replicates: int, task: str, repeats: int, peer: str = "lme4"
+) -> Callable[[Setting], Speed]:
+    sizes = {"replicates": replicates, "repeats": repeats}
+    return partial(simulate_and_fit, study=study, task=task, peer=peer, **sizes)
 
 
 SPEED = {
+    "unequal-1": Comparison(
+        "Simulate and fit one trait, 100 families of 2 to 18",
+        "lme4 `refit`",
+        _simulation(unequal(1), 20_000, "one_trait_lme4", repeats=201),
+        faster=50,
+    ),
+    "unequal-1-gremlin": Comparison(
+        "The same", "gremlin", _simulation(unequal(1), 20_000, "one_trait_gremlin", 51, "gremlin")
+    ),
+    "unequal-redrawn": Comparison(
+        "The same, with new families for each replicate",
+        "lme4 `lmer`",
+        _simulation(unequal(1, redraw=True), 2000, "redrawn_lme4", repeats=201),
+        faster=5,
+    ),
+    "unequal-5": Comparison(
+        "Five traits on those families", "lme4 `refit` of one trait", five_beside_one, faster=3
+    ),
+    "unequal-missing": Comparison(
+        "One fit of them, with 10% missing",
+        "its factorisations and inversions",
+        costs.factorising_share,
+        at_most=1.5,
+    ),
+    "selection": Comparison(
+        "Simulate and fit four generations of 500, with selection",
+        "the fit alone",
+        costs.under_selection,
+        at_most=1.25,
+    ),
+    "insteval": Comparison(
+        "73,421 ratings, students crossed with lecturers", "lme4", partial(insteval, peer="lme4")
+    ),
+    "insteval-glmmtmb": Comparison("The same", "glmmTMB", partial(insteval, peer="glmmTMB")),
     "holstein": Comparison(
         "Holstein repeatability model, files to estimates",
         "nadiv and gremlin",
@@ -59,9 +99,9 @@ SPEED = {
         _case("holstein-repeatability", "holstein_fit", "nadiv", "gremlin", repeats=11),
     ),
     "holstein-iterations": Comparison(
-        "Its iterations alone", "gremlin", holstein_iterations, faster=3
+        "Its iterations alone", "gremlin", holstein_iterations, faster=6
     ),
-    "gryphon": Comparison("Gryphon, two traits, 683 rows", "GEMMA", gryphon_gemma),
+    "gryphon": Comparison("Gryphon, two traits, 683 rows", "GEMMA", gryphon_gemma, faster=10),
     "gryphon-sommer": Comparison("The same", "sommer `mmer`", gryphon_sommer, faster=100),
     "half-sibs": Comparison(
         "Five traits on half-sibs, files to estimates",
@@ -86,16 +126,13 @@ SPEED = {
     "simulate-1": Comparison(
         "Simulate and fit one trait, 100 × 10 half-sibs",
         "lme4 `refit`",
-        _simulation(1, "one_trait_lme4", "lme4", repeats=201),
+        _simulation(half_sibs(1), 20_000, "one_trait_lme4", repeats=201),
         faster=5,
-    ),
-    "simulate-1-gremlin": Comparison(
-        "The same", "gremlin", _simulation(1, "one_trait_gremlin", "gremlin", repeats=51)
     ),
     "simulate-5": Comparison(
         "The same with five traits",
         "lme4",
-        _simulation(5, "five_traits", "lme4", repeats=7),
+        _simulation(half_sibs(5), 4000, "five_traits", repeats=7),
         faster=100,
     ),
     "ai-iteration": Comparison(
@@ -126,8 +163,12 @@ SPEED = {
         at_most=10,
     ),
     "two-workers": Comparison(
-        "A study on two workers", "one worker", costs.two_workers, faster=1.8
+        "A million replicates of `unequal-1`, on two workers",
+        "one worker",
+        costs.two_workers,
+        faster=1.8,
     ),
+    "demo": Comparison("`make demo`, on two cores", "", costs.demo),
     "shell-help": Comparison("`remlbench --help`", "", partial(costs.from_the_shell, case=None)),
     "shell-fit": Comparison(
         "`remlbench fit`, an animal model of 854 records",
@@ -148,10 +189,12 @@ SCALE = {
     **{
         f"rank-{rank}": Growth(
             f"Eight traits, 8,044 animals, rank {rank}",
-            "1 min" if rank == 8 else "",
+            {1: "Half of rank 8", 8: "1 min"}.get(rank, "1.2 times rank 8"),
             partial(scale.eight_traits, rank=rank),
         )
         for rank in range(1, 9)
     },
-    "many-fits": Growth("A million small fits, two workers", "2 GB, 10% overhead", scale.many_fits),
+    "many-fits": Growth(
+        "The same as `two-workers`, written to a folder", "2 GB, 10% overhead", scale.many_fits
+    ),
 }

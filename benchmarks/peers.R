@@ -1,6 +1,7 @@
 # Usage: Rscript peers.R TASK REPEATS FOLDER
 #
 # Times one task of another program and prints JSON: the median seconds, after one run to warm up,
+# or with no repeats the seconds of that one run,
 # and the whole restricted log likelihood, estimates under remlbench's labels, or log|A|.
 # A task returns `work`, the function that is timed, and `answer`, which reads its result.
 # Settings are each program's defaults, unless a comment says why not.
@@ -54,6 +55,13 @@ simulation <- function(example, fit, answer) {
   draw <- simulator(example)
   responses <- as.matrix(example[startsWith(names(example), "y")])
   list(work = function() fit(draw()), answer = function(last) answer(fit(responses)))
+}
+
+# The package is loaded beforehand, since there is no run to warm up.
+insteval <- function(fit) {
+  force(fit)
+  work <- function() fit(y ~ factor(service) * factor(dept) + (1 | s) + (1 | d), read("insteval.csv"))
+  list(work = work, answer = usual_answer)
 }
 
 tasks <- list(
@@ -122,6 +130,31 @@ tasks <- list(
     simulation(example, function(y) lme4::refit(first, c(y)), usual_answer)
   },
 
+  redrawn_lme4 = function() {
+    example <- read("example.csv")
+    genetic <- read("genetic.csv")[1, 1]
+    within <- 3 * genetic / 4 + read("residual.csv")[1, 1]
+    control <- lme4::lmerControl(calc.derivs = FALSE)
+    fit <- function(records) lme4::lmer(y1 ~ (1 | sire), records, control = control)
+    work <- function() {
+      sire <- rep(1:100, sample(2:18, 100, replace = TRUE))
+      y1 <- rnorm(100, 0, sqrt(genetic / 4))[sire] + rnorm(length(sire), 0, sqrt(within))
+      fit(data.frame(y1, sire = factor(sire)))
+    }
+    list(work = work, answer = function(last) usual_answer(fit(example)))
+  },
+
+  # Its check by finite differences is turned off, in its favour.
+  insteval_lme4 = function() {
+    control <- lme4::lmerControl(calc.derivs = FALSE)
+    insteval(function(formula, records) lme4::lmer(formula, records, control = control))
+  },
+
+  insteval_glmmTMB = function() {
+    loadNamespace("glmmTMB")
+    insteval(function(formula, records) glmmTMB::glmmTMB(formula, records, REML = TRUE))
+  },
+
   one_trait_gremlin = function() {
     library(gremlin)
     example <- read("example.csv")
@@ -141,8 +174,8 @@ tasks <- list(
 
 measure <- function(task, repeats) {
   set.seed(1)
-  result <- task$work()
-  seconds <- replicate(repeats, {
+  first <- system.time(result <- task$work())[["elapsed"]]
+  seconds <- if (repeats == 0) first else replicate(repeats, {
     start <- Sys.time()
     task$work()
     as.numeric(Sys.time() - start, units = "secs")

@@ -10,7 +10,7 @@ from typing import Any
 
 from benchmarks.measure import Absent
 
-PACKAGES = ("lme4", "nlme", "gremlin", "nadiv", "sommer")
+PACKAGES = ("lme4", "glmmTMB", "nlme", "gremlin", "nadiv", "sommer")
 
 
 def _rscript(*arguments: object) -> str:
@@ -32,10 +32,22 @@ def versions() -> dict[str, str]:
     return dict(zip(words[::2], words[1::2], strict=True))
 
 
-def run(task: str, needs: Sequence[str], folder: Path, repeats: int) -> dict[str, Any]:
-    """`seconds` and the answer of one task of peers.R, on the files in `folder`."""
+def _require(needs: Sequence[str]) -> None:
     missing = [name for name in (*needs, "jsonlite") if name not in versions()]
     if missing:
         raise Absent(f"{' and '.join(missing) if versions() else 'R'} absent")
+
+
+def run(task: str, needs: Sequence[str], folder: Path, repeats: int) -> dict[str, Any]:
+    """`seconds` and the answer of one task of peers.R, on the files in `folder`."""
+    _require(needs)
     printed = _rscript(Path(__file__).with_suffix(".R"), task, repeats, folder)
     return json.loads(printed.strip().splitlines()[-1])
+
+
+def write_insteval(file: Path, rows: int) -> None:
+    """The first `rows` of lme4's data, or all of them for 0."""
+    _require(["lme4"])
+    script = """given <- commandArgs(TRUE); all <- lme4::InstEval; rows <- as.integer(given[2])
+    write.csv(if (rows) head(all, rows) else all, given[1], row.names = FALSE)"""
+    _rscript("-e", script, file, rows)

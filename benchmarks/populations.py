@@ -22,15 +22,27 @@ def _study(design: Table, genetic: Any, residual: Any, **others: Any) -> Table:
     return {"seed": 1, "design": design, "truth": truth, **others}
 
 
-def half_sibs(traits: int, sires: int = 100, progeny: int = 10) -> Table:
+def half_sibs(traits: int, sires: int = 100, progeny: int | Table = 10, **more: Any) -> Table:
     """Heritability 0.4 for one trait. With five, about half the maxima are on the boundary."""
     design = {
         "pedigree": {"kind": "half-sib", "sires": sires, "progeny": progeny},
         "traits": [f"y{i + 1}" for i in range(traits)],
+        **more,
     }
     if traits == 1:
         return _study(design, [[0.4]], [[0.6]])
     return _study(design, 0.21 + 0.09 * np.eye(traits), 0.21 + 0.49 * np.eye(traits))
+
+
+def unequal(traits: int, **more: Any) -> Table:
+    """100 half-sib families of 2 to 18. `more` are further keys of the design."""
+    return half_sibs(traits, progeny={"min": 2, "max": 18}, **more)
+
+
+def selected() -> Table:
+    """Four generations of 500, from the best 25 sires and 125 dams of the one before."""
+    sizes = {"generations": 4, "size": 500, "sires": 25, "dams": 125}
+    return _study({"pedigree": {"kind": "random-mating", **sizes, "selection": {}}}, 0.3, 0.7)
 
 
 def livestock(animals: int) -> Table:

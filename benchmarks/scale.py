@@ -7,8 +7,8 @@ from benchmarks.measure import Load, Setting, converged, peak_memory, timed
 from benchmarks.populations import (
     Table,
     beef_herd,
-    half_sibs,
     livestock,
+    unequal,
     write_files,
     write_genotyped,
 )
@@ -78,11 +78,7 @@ def eight_traits(setting: Setting, share: float, rank: int) -> Load:
 def many_fits(setting: Setting, share: float) -> Load:
     """The memory is the driver's. All the time that workers do not spend in tasks is overhead."""
     fits = round(1_000_000 * share)
-    study = half_sibs(traits=1, sires=20, progeny=5) | {
-        "replicates": fits,
-        "estimators": {"variogram": {}},
-        "reference_fit": False,
-    }
+    study = unequal(traits=1) | {"replicates": fits, "estimators": {"auto": {}}}
     busy, note = [], Schedule.note
 
     def counted(schedule: Schedule, task: object, done: object) -> None:

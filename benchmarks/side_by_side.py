@@ -3,6 +3,7 @@
 import shutil
 import statistics
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import pandas as pd
 import remlbench
 from benchmarks import gemma, peers
 from benchmarks.measure import Absent, Setting, Speed, converged, median_seconds, timed
-from benchmarks.populations import half_sibs, write_files
+from benchmarks.populations import Table, unequal, write_files
 from remlbench.estimators.driver import estimate
 from remlbench.estimators.settings import Settings
 from remlbench.model.data import Data
@@ -151,14 +152,46 @@ def _a_replicate(setting: Setting, study: dict[str, Any], replicates: int) -> fl
     return statistics.median(seconds for seconds, _ in runs) / replicates
 
 
-def simulate_and_fit(setting: Setting, traits: int, task: str, peer: str, repeats: int) -> Speed:
+def simulate_and_fit(
+    setting: Setting, study: Table, replicates: int, task: str, peer: str, repeats: int
+) -> Speed:
     """Seconds a replicate: of a whole study for remlbench, and of a bare loop for the peer."""
-    study = half_sibs(traits)
-    seconds = _a_replicate(setting, study, 2000 // min(traits, 2))
+    seconds = _a_replicate(setting, study, replicates)
+    return _beside(
+        seconds, _example(setting, study), task, (peer,), setting.scratch, setting.repeats(repeats)
+    )
+
+
+def five_beside_one(setting: Setting) -> Speed:
+    """The peer fits only one trait on such families, so no log L is compared."""
+    seconds = _a_replicate(setting, unequal(5), 4000)
+    fit, repeats = _example(setting, unequal(1)), setting.repeats(201)
+    found = _beside(seconds, fit, "one_trait_lme4", ("lme4",), setting.scratch, repeats)
+    return replace(found, gap=None)
+
+
+def _example(setting: Setting, study: Table) -> remlbench.Fit:
+    """Fit the first replicate, and write it and the truth where the peer reads them."""
     fit = converged(remlbench.fit(write_files(study, setting.scratch)))
     truth = study["truth"]
     for name, term in (("genetic", truth["random"]["genetic"]), ("residual", truth["residual"])):
         pd.DataFrame(term["covariance"]).to_csv(setting.scratch / f"{name}.csv", index=False)
     records = fit.problem.records[["id", *fit.problem.design.traits]].astype({"id": str})
     records.merge(fit.problem.pedigree).to_csv(setting.scratch / "example.csv", index=False)
-    return _beside(seconds, fit, task, (peer,), setting.scratch, setting.repeats(repeats))
+    return fit
+
+
+def insteval(setting: Setting, peer: str) -> Speed:
+    """Students crossed with lecturers. The records come with lme4, which writes them out."""
+    rows, file = 3000 if setting.quick else 0, setting.scratch / "insteval.csv"
+    peers.write_insteval(file, rows)
+    model = {
+        "data": {"records": file, "subject": "s"},
+        "model": {
+            "fixed": "C(service) * C(dept)",
+            "random": {"student": {"by": "s"}, "lecturer": {"by": "d"}},
+        },
+    }
+    seconds = median_seconds(lambda: remlbench.fit(model), setting.repeats(3))
+    fit = converged(remlbench.fit(model))
+    return _beside(seconds, fit, f"insteval_{peer}", (peer,), setting.scratch, repeats=0)

@@ -1,5 +1,6 @@
 """From a model file, or a problem, and an estimator's settings to a Fit."""
 
+import math
 import os
 import time
 from collections.abc import Callable, Mapping
@@ -71,9 +72,8 @@ def estimate(
     method = str(settings.method) if not settings.command and is_built_in(settings.method) else ""
     problem.start, problem.max_iterations = settings.start, settings.max_iterations
     problem.engine = settings.engine
-    plain = settings.start == "default" and not (settings.max_iterations or settings.time_limit)
-    shortcut = method == "auto" and plain and problem.one_of_many
-    if shortcut and (quick := compiled_fit(problem, label or method)):
+    allowed = settings.time_limit or math.inf
+    if method == "auto" and (quick := compiled_fit(problem, label or method, allowed)):
         quick.settings = settings
         return quick
 

@@ -63,10 +63,8 @@ class Problem:
     """The value of `time.monotonic()` at which to give up."""
     engine = "auto"
 
-    def __init__(self, design: Design, y: Array, seed: Any = 0, one_of_many: bool = False) -> None:
+    def __init__(self, design: Design, y: Array, seed: Any = 0) -> None:
         self.design, self._y, self.seed = design, y, seed
-        self.one_of_many = one_of_many
-        """Whether so many like it will be fitted that compiled shortcuts repay their loading."""
 
     @property
     def model(self) -> Model:

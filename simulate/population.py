@@ -10,6 +10,7 @@ from remlbench.model.errors import InputError
 from remlbench.model.read.relationships.markers import read_markers
 from remlbench.model.spec import Model
 from remlbench.model.structures.parameters import State
+from remlbench.simulate.bare import BareDraws, is_plain
 from remlbench.simulate.experiment import Experiment, Replicate
 from remlbench.simulate.layout import Layout, simulated_layout
 from remlbench.simulate.models import true_model
@@ -74,6 +75,8 @@ class Population:
             reported = self._first.design
         self.true_design = reported
         self.truth = reported.quantities(reported.given())
+        plain = data is None and is_plain(spec, truth, reported)
+        self.draw_bare = BareDraws(spec, truth, reported) if plain else None
 
     def draw(self, rng: np.random.Generator) -> Replicate:
         """One replicate. Its `records` are one and the same object while the design is fixed."""

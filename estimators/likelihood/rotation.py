@@ -5,6 +5,9 @@ relationship be δI + FAF′. Projecting out X₀ and diagonalising that relatio
 are independent N(0, d·G + E). Only F, a sparse map to the parents or groups, meets the data.
 """
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, eigh
@@ -12,7 +15,7 @@ from scipy.linalg import blas, eigh
 from remlbench.model.blocks import Blocks
 from remlbench.model.design import Design
 from remlbench.model.jet import Array
-from remlbench.model.relationships.protocol import MOST_DENSE
+from remlbench.model.relationships.protocol import MOST_DENSE, Relationship
 from remlbench.model.terms.bound import BoundTerm
 
 MOST_FIXED = 2000
@@ -28,89 +31,70 @@ def require(condition: object, reason: str) -> None:
         raise NotSpectral(reason)
 
 
-class Rotation:
-    """Groups of rotated rows, with their `d` and their numbers `counts`."""
+class Rows:
+    """Groups of rotated rows, with their `d` and their numbers `counts`.
 
-    def __init__(self, design: Design, most: int | None) -> None:
+    `fixed` is an orthonormal X₀, and each subject has c records. Any effect that links subjects
+    has one `level` for each of them, and those levels are `related` or else independent.
+    """
+
+    def __init__(
+        self,
+        fixed: Array,
+        c: int,
+        level: Array | None,
+        related: Relationship | None,
+        most: int | None,
+    ) -> None:
         """`most` bounds the order of the eigenproblem; None allows what repays its cost."""
-        sizes = np.bincount(design.subject)
-        self.subjects, self.c = len(sizes), int(sizes[0])
-        require((sizes == self.c).all(), "subjects differ in their number of records")
-        require(self.c <= MOST_RECORDS_A_SUBJECT, "subjects have too many records")
-        linking = [term for term in design.terms.values() if not term.within_subject]
-        require(len(linking) <= 1, "more than one term links subjects")
-        self.term = linking[0] if linking else None
-        for term in design.terms.values():
-            alike = all(map(self._alike, (term.effects, term.loadings, term.acts)))
-            require(alike, "subjects differ in their traits, times or weights")
-        self.fixed = self._fixed_basis(design)
+        self.fixed, self.subjects, self.c = fixed, len(fixed), c
         self.turn: Array | None = None
-        self.F, self.starts = None, np.zeros(1, dtype=int)
+        self.F: Any = None
+        self.starts = np.zeros(1, dtype=int)
         d, counts, self.delta = np.zeros(0), np.zeros(0), 0.0
-        if self.term is not None:
+        if level is not None:
             most = most or int(min(250 * max(self.c, 1.6), 2000))
-            if (related := self.term.relationship) is not None:
+            if related is not None:
                 # Any other engine would factorise a full matrix of this order at every step.
                 most = max(most, 2 * related.dense_order)
-            d, counts = self._diagonalise(self.term, most)
+            d, counts = self._diagonalise(level, related, most)
         rest = self.subjects - self.fixed.shape[1] - counts.sum()
         self.has_rest = rest > 0
         self.d = self.delta + np.append(d, [0.0] * int(self.has_rest))
         self.counts = np.append(counts, [rest] * int(self.has_rest))
         require(len(self.d), "the fixed effects leave no degrees of freedom")
-        inner = [name for name, term in design.terms.items() if term.within_subject]
-        self.blocks = Blocks([design.terms[name] for name in inner], by_subject=True)
-        require(len(self.blocks.sizes) == 1, "subjects differ in their rows")
 
-    def _alike(self, values: Array) -> bool:
-        table = values.reshape(self.subjects, -1)
-        return bool((table == table[0]).all())
-
-    def _fixed_basis(self, design: Design) -> Array:
-        """An orthonormal X₀ such that X spans the same space as X₀ ⊗ I."""
-        X = design.fixed.matrix
-        p, reason = X.shape[1], "the fixed effects differ between a subject's records"
-        require(p % self.c == 0, reason)
-        q = p // self.c
-        require(p <= MOST_FIXED and q * q * self.subjects < 2e8, "there are too many fixed effects")
-        # Any c·q generic vectors of that space span X₀, and more would reveal a wider space.
-        probes = X @ np.random.default_rng(0).standard_normal((p, q // self.c + 4))
-        basis, values, _ = np.linalg.svd(probes.reshape(self.subjects, -1), full_matrices=False)
-        require(q < self.subjects and (values > 1e-10 * values[0]).sum() == q, reason)
-        self.logdet_XX = np.linalg.slogdet((X.T @ X).toarray())[1] - design.fixed.logdet
-        return basis[:, :q]
-
-    def _diagonalise(self, term: BoundTerm, most: float) -> tuple[Array, Array]:
-        levels = term.levels.reshape(-1, self.c)
-        levels = levels[:, term.acts[: self.c]]
-        one_level = term.slots == 1 and (levels == levels[:, :1]).all() and levels.min() >= 0
-        require(one_level, f"a subject has not exactly one level of '{term.name}'")
-        F, members = self._links(term, levels[:, 0])
-        related, X, size = term.relationship, self.fixed, len(members)
-        self.F = F.T.tocsr()
+    def _diagonalise(
+        self, level: Array, related: Relationship | None, most: float
+    ) -> tuple[Array, Array]:
+        self.F, members = self._links(level, related)
+        X, size = self.fixed, len(members)
         if not size:
             self.F = None
             return np.zeros(0), np.zeros(0)
         variances = np.ones(size) if related is None else related.independent(members)
-        between, mean = (self.F @ F).tocoo(), self.F @ X
-        balanced = X.shape[1] == 1 and np.ptp(X) < 1e-12 and np.ptp(F.data) == 0
-        balanced = balanced and between.nnz == size and np.ptp(between.data) == 0 < size - 1
-        if balanced and variances is not None and np.ptp(variances) == 0 and F.nnz == self.subjects:
-            self.F = self.F / np.sqrt(between.data[0])
-            return between.data[:1] * variances[0], np.array([size - 1.0])
+        sizes, alone = np.diff(self.F.indptr), np.bincount(self.F.indices, None, self.subjects)
+        squares = np.add.reduceat(self.F.data**2, self.F.indptr[:-1])
+        balanced = X.shape[1] == 1 and np.ptp(X) < 1e-12 and np.ptp(self.F.data) == 0
+        balanced = balanced and (alone == 1).all() and np.ptp(sizes) == 0 < size - 1
+        if balanced and variances is not None and np.ptp(variances) == 0:
+            self.F = self.F / np.sqrt(squares[0])
+            return squares[:1] * variances[0], np.array([size - 1.0])
         require(size <= min(most, MOST_DENSE), "the relationship is too large to diagonalise")
-        if variances is not None:
-            values, turn = _through_root(np.diag(np.sqrt(variances)), between, mean)
-        else:
-            assert related is not None
+        mean = self.F @ X
+        if related is not None and variances is None:
             small = len(related) * size < 1e8 or len(related) <= 2 * related.dense_order
             require(small, "the pedigree is too large to diagonalise")
-            if self.delta:
-                values, turn = _through_root(
-                    np.linalg.cholesky(related.among(members)), between, mean
-                )
+        if related is not None and variances is None and not self.delta:
+            values, turn = _through_counts(related.among(members), squares, mean)
+        else:
+            between = np.diag(squares) if alone.max() == 1 else (self.F @ self.F.T).toarray()
+            if variances is None:
+                assert related is not None
+                root = np.linalg.cholesky(related.among(members))
             else:
-                values, turn = _through_counts(related.among(members), between.diagonal(), mean)
+                root = np.diag(np.sqrt(variances))
+            values, turn = _through_root(root, between, mean)
         if not len(values):
             self.F = None
             return values, values
@@ -119,14 +103,27 @@ class Rotation:
         counts = np.diff(np.append(self.starts, len(values)))
         return np.add.reduceat(values, self.starts) / counts, counts
 
-    def _links(self, term: BoundTerm, level: Array) -> tuple[sparse.csr_array, Array]:
-        """F and the levels that are its columns: the parents if that will do, else the levels."""
+    def _links(self, level: Array, related: Relationship | None) -> tuple[sparse.csr_array, Array]:
+        """F′ and the levels that are its rows: the parents if that will do, else the levels."""
         subject, weight = np.arange(self.subjects), 1.0
-        if term.relationship is not None and (halves := term.relationship.through_parents(level)):
+        if related is not None and (halves := related.through_parents(level)):
             (subject, level, self.delta), weight = halves, 0.5
-        members, column = np.unique(level, return_inverse=True)
-        shape = self.subjects, len(members)
-        return sparse.csr_array((np.full(len(level), weight), (subject, column)), shape), members
+        order = np.argsort(level, kind="stable")
+        starts = np.flatnonzero(np.diff(level[order], prepend=-1))
+        parts = np.full(len(level), weight), subject[order], np.append(starts, len(level))
+        links = sparse.csr_array(parts, (len(starts), self.subjects))
+        links.sum_duplicates()  # of a parent that was selfed
+        return links, level[order[starts]]
+
+    @cached_property
+    def constant(self) -> float:
+        """The part of −2 log L that depends on neither the records nor the covariances."""
+        return float(self.counts.sum() * self.c * np.log(2 * np.pi) + self.logdet_XX)
+
+    @cached_property
+    def logdet_XX(self) -> float:
+        """That of a mean for each of the c records, unless a design says otherwise."""
+        return self.c * float(np.log(self.subjects))
 
     def contrasts(self, y: Array) -> tuple[Array, Array]:
         """Subjects × c without the fixed effects, and the rotated rows with a d of their own."""
@@ -156,10 +153,61 @@ class Rotation:
         return np.concatenate([groups, (Y.T @ Y - groups.sum(axis=0))[None]])
 
 
-def _through_root(root: Array, between: sparse.coo_array, mean: Array) -> tuple[Array, Array]:
+class Rotation(Rows):
+    """Those of a design, with its `term` that links subjects and the `blocks` of the others."""
+
+    def __init__(self, design: Design, most: int | None) -> None:
+        sizes = np.bincount(design.subject)
+        self.subjects, self.c = len(sizes), int(sizes[0])
+        require((sizes == self.c).all(), "subjects differ in their number of records")
+        require(self.c <= MOST_RECORDS_A_SUBJECT, "subjects have too many records")
+        linking = [term for term in design.terms.values() if not term.within_subject]
+        require(len(linking) <= 1, "more than one term links subjects")
+        self.term = term = linking[0] if linking else None
+        for own in design.terms.values():
+            alike = all(map(self._alike, (own.effects, own.loadings, own.acts)))
+            require(alike, "subjects differ in their traits, times or weights")
+        fixed, level = self._fixed_basis(design), self._levels(term) if term else None
+        super().__init__(fixed, self.c, level, term.relationship if term else None, most)
+        inner = [name for name, term in design.terms.items() if term.within_subject]
+        self.blocks = Blocks([design.terms[name] for name in inner], by_subject=True)
+        require(len(self.blocks.sizes) == 1, "subjects differ in their rows")
+
+    def _alike(self, values: Array) -> bool:
+        table = values.reshape(self.subjects, -1)
+        return bool((table == table[0]).all())
+
+    def _fixed_basis(self, design: Design) -> Array:
+        """An orthonormal X₀ such that X spans the same space as X₀ ⊗ I."""
+        X = design.fixed.matrix
+        p, reason = X.shape[1], "the fixed effects differ between a subject's records"
+        require(p % self.c == 0, reason)
+        q = p // self.c
+        require(p <= MOST_FIXED and q * q * self.subjects < 2e8, "there are too many fixed effects")
+        if design.model.fixed == "1" and q == 1 and self.c == len(design.traits) < design.n:
+            return mean_alone(self.subjects)
+        # Any c·q generic vectors of that space span X₀, and more would reveal a wider space.
+        probes = X @ np.random.default_rng(0).standard_normal((p, q // self.c + 4))
+        basis, values, _ = np.linalg.svd(probes.reshape(self.subjects, -1), full_matrices=False)
+        require(q < self.subjects and (values > 1e-10 * values[0]).sum() == q, reason)
+        self.logdet_XX = np.linalg.slogdet((X.T @ X).toarray())[1] - design.fixed.logdet
+        return basis[:, :q]
+
+    def _levels(self, term: BoundTerm) -> Array:
+        levels = term.levels.reshape(-1, self.c)[:, term.acts[: self.c]]
+        one_level = term.slots == 1 and (levels == levels[:, :1]).all() and levels.min() >= 0
+        require(one_level, f"a subject has not exactly one level of '{term.name}'")
+        return levels[:, 0]
+
+
+def mean_alone(subjects: int) -> Array:
+    return np.full((subjects, 1), subjects**-0.5)
+
+
+def _through_root(root: Array, between: Array, mean: Array) -> tuple[Array, Array]:
     """The eigenvalues above zero, and the map from F′Y to their rows, where A = root root′."""
-    values, vectors = np.linalg.eigh(root.T @ (between.toarray() - mean @ mean.T) @ root)
-    keep = values > 1e-10 * between.data.max()
+    values, vectors = np.linalg.eigh(root.T @ (between - mean @ mean.T) @ root)
+    keep = values > 1e-10 * between.max()
     return values[keep], (root @ vectors[:, keep] / np.sqrt(values[keep])).T.copy()
 
 

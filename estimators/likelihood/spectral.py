@@ -37,7 +37,6 @@ class SpectralEngine:
             self.pairs.append(pairs)
             self.maps.append(mapping.toarray() if np.prod(mapping.shape) < 20_000 else mapping)
         self.rows = float(self.counts.sum())
-        self.constant = self.rows * self.c * np.log(2 * np.pi) + rotation.logdet_XX
 
     def bind(self, y: Array) -> Array:
         return self.rotation.squares(y)
@@ -90,7 +89,7 @@ class SpectralEvaluation:
         self.precision = 1 / spectrum
         self.quadratic = float((squares.diagonal(axis1=1, axis2=2) * self.precision).sum())
         logdet += engine.counts @ np.log(spectrum).sum(axis=1)
-        self.loglik = -float(engine.constant + logdet + self.quadratic) / 2
+        self.loglik = -float(engine.rotation.constant + logdet + self.quadratic) / 2
 
     def project(self, vectors: Array) -> Array:
         """P times each column."""

@@ -14,6 +14,8 @@ from remlbench.model.jet import Array
 from remlbench.model.runtime import clock
 from remlbench.model.structures.parameters import MatrixBlock, State
 
+OUT_OF_TIME = "the time limit was reached"
+
 
 class Stop(Exception):
     def __init__(self, status: str, message: str = "") -> None:
@@ -80,7 +82,7 @@ class Search:
         if state is None:
             return None
         if self.evaluations and clock.now() - self._began > self._allowed:
-            raise Stop("timeout", "the time limit was reached")
+            raise Stop("timeout", OUT_OF_TIME)
         self.evaluations += 1
         return self.likelihood.at(state, self.reduced)
 

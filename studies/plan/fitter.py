@@ -15,9 +15,11 @@ from remlbench.estimators.settings import Settings
 from remlbench.model.design import Design
 from remlbench.model.errors import InputError
 from remlbench.model.spec import Model
+from remlbench.model.status import CONVERGED
 from remlbench.simulate.experiment import Replicate
 from remlbench.studies.fit_record import Extras, FitRecord
 from remlbench.studies.plan.estimators import StudyEstimator
+from remlbench.studies.plan.redrawn import can_stand_in, outcome_of
 from remlbench.studies.plan.relabel import Relabeller
 from remlbench.studies.plan.setups import Setup
 
@@ -32,6 +34,7 @@ class ReplicateFitter:
         self._designs: dict[str, Design] = {}
         self._relabellers: dict[str, Relabeller | None] = {}
         self._settings: dict[str, Settings] = {}
+        self._stand_ins: dict[str, Design] = {}
 
     def replicate(self, number: int) -> Replicate:
         if self._drawn is None or self._drawn[0] != number:
@@ -60,8 +63,7 @@ class ReplicateFitter:
             relabeller = Relabeller.if_needed(design, self.population.true_design)
             self._designs[estimator.design_id] = design
             self._relabellers[estimator.design_id] = relabeller
-        seed = self.setup.estimator_seed(number)
-        return Problem(design, design.response(values), seed, one_of_many=True)
+        return Problem(design, design.response(values), self.setup.estimator_seed(number))
 
     def _settings_of(self, estimator: StudyEstimator) -> Settings:
         """The one place where an estimator is shown the truth, if the study asks for that start."""
@@ -87,9 +89,15 @@ class ReplicateFitter:
 
     def outcome(self, estimator: StudyEstimator, number: int, traced: bool) -> FitRecord:
         try:
+            if quick := self._bare_outcome(estimator, number, traced):
+                return quick if estimator.label else quick._replace(estimates={}, se={}, trace=())
             fit = self.fit(estimator, number)
         except InputError as error:  # a redrawn design can leave the model nothing to fit
             return FitRecord("failed", str(error))
+        if self.population.draw_bare and fit.status in CONVERGED:
+            design, relabelled = fit.problem.design, self._relabellers.get(estimator.design_id)
+            if not relabelled and can_stand_in(design, estimator, self.population.traits):
+                self._stand_ins[estimator.key] = design
         if not estimator.label:
             return FitRecord.of(fit, None, False)._replace(estimates={}, se={})
         # A likelihood that is flat everywhere is flat at the estimates, where our own fits look.
@@ -102,6 +110,13 @@ class ReplicateFitter:
             fit.estimates, fit.se, fit.mc_error = map(relabeller.to_study, own)
         record = FitRecord.of(fit, estimator.model.genetic, traced)
         return record._replace(unidentified=lost, extras=extras | record.extras)
+
+    def _bare_outcome(
+        self, estimator: StudyEstimator, number: int, traced: bool
+    ) -> FitRecord | None:
+        like, draw = self._stand_ins.get(estimator.key), self.population.draw_bare
+        bare = like and draw and draw(self.setup.stream(number))
+        return outcome_of(bare, like, traced) if bare and like else None
 
     def names(self, estimator: StudyEstimator, labels: Sequence[str]) -> dict[str, str]:
         """For each label that the study gives these, the model's own."""

@@ -43,7 +43,6 @@ class InProcess:
         draws = [sampler(term, truth.state or [], Residuals()) for term in design.terms.values()]
         for number in range(count):
             y = np.sum([draw(rng) for draw in draws], axis=0)
-            seed = [self.seed, number]
-            problems = [Problem(fit.problem.design, y, seed, one_of_many=True) for fit in like]
+            problems = [Problem(fit.problem.design, y, [self.seed, number]) for fit in like]
             fits = map(estimate, problems, (fit.settings or Settings() for fit in like))
             yield [Refit(fit.status in CONVERGED, fit.loglik, fit.estimates) for fit in fits]

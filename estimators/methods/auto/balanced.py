@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from remlbench.estimators.likelihood.rotation import Rows
 from remlbench.estimators.likelihood.spectral import SpectralEngine
 from remlbench.estimators.likelihood.surface import Likelihood
 from remlbench.model.design import Design
@@ -30,16 +31,16 @@ def canonical_start(likelihood: Likelihood) -> State | None:
     if not design.cached("two matrices", lambda: has_two_matrices(design, engine)):
         return None
     rank = next(iter(design.terms.values())).structure.matrices[0].rank
-    return closed_form(engine, likelihood.data, rank)
+    return closed_form(engine.rotation, likelihood.data, rank)
 
 
-def closed_form(engine: SpectralEngine, squares: Array, rank: int) -> State | None:
+def closed_form(rows: Rows, squares: Array, rank: int) -> State | None:
     """Diagonalise the two mean squares together, and pool them wherever a root is out of bounds.
 
     With expectations d₁G + E between and d₂G + E within, a root lies in [1, d₁/d₂] if G and E are
     to be semi-definite, and is 1 beyond the rank of G.
     """
-    (d1, d2), (n1, n2) = engine.d, engine.counts
+    (d1, d2), (n1, n2) = rows.d, rows.counts
     try:
         with np.errstate(all="raise"):
             roots, T = canonical(squares[0] / n1, squares[1] / n2)

@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from remlbench.estimators.inference.edges import Edges
 from remlbench.estimators.likelihood.engine import RESIDUAL_FLOOR
 from remlbench.estimators.likelihood.surface import Likelihood
 from remlbench.estimators.methods.auto.ascent import MOST_ITERATIONS, SAME, Ascent
@@ -14,8 +15,9 @@ from remlbench.estimators.methods.auto.restarts import (
     other_ranges,
     other_shares,
 )
+from remlbench.estimators.methods.auto.rotated.fit import compiled_fit
 from remlbench.estimators.methods.auto.scatter import is_in_doubt, scattered
-from remlbench.estimators.protocol import Answer, Problem
+from remlbench.estimators.protocol import Answer, PointAnswer, Problem
 from remlbench.estimators.search.bookkeeping import Search, Stop
 from remlbench.estimators.search.held.maximum import maximise_held
 from remlbench.estimators.search.optimality.space import Space
@@ -33,7 +35,19 @@ STARTS_IN_DOUBT, STARTS_A_RIVAL, MOST_STARTS = 15, 8, 45
 
 
 def auto(problem: Problem) -> Answer:
-    return search_of(problem).run(maximise)
+    """The driver tries the compiled route itself. Estimators that build on `auto` get it here."""
+    fit = compiled_fit(problem, "auto", problem.seconds_left())
+    if fit is None or not (point := problem.likelihood.at(fit.require_state())):
+        return search_of(problem).run(maximise)
+    return PointAnswer(
+        status=fit.status,
+        message=fit.message,
+        iterations=fit.iterations,
+        evaluations=fit.evaluations,
+        trace=fit.trace,
+        point=point,
+        edges=Edges(fit.boundary, fit.rank),
+    )
 
 
 def search_of(problem: Problem, limit: int = 2000, likelihood: Likelihood | None = None) -> Search:

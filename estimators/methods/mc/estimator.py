@@ -13,7 +13,7 @@ from remlbench.estimators.methods.mc.noise import inflation
 from remlbench.estimators.methods.mc.scores import Simulated
 from remlbench.estimators.methods.mc.solver import NotSolved
 from remlbench.estimators.protocol import Answer, Problem, StateAnswer
-from remlbench.estimators.search.bookkeeping import Stop
+from remlbench.estimators.search.bookkeeping import OUT_OF_TIME, Stop
 from remlbench.estimators.search.optimality.curvature import Curvature
 from remlbench.estimators.search.optimality.space import Space
 from remlbench.estimators.search.optimality.subproblem import RADIUS, Subproblem
@@ -40,7 +40,7 @@ def mc(problem: Problem, *, samples: Annotated[int, Field(ge=2)] | None = None) 
 
     def check() -> None:
         if clock.now() - began > allowed:
-            raise Stop("timeout", "the time limit was reached")
+            raise Stop("timeout", OUT_OF_TIME)
 
     iteration = _Iteration(problem, Simulated(problem, check))
     status, message = "converged", ""

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import NonNegativeFloat
 from scipy import optimize, special
 
-from remlbench.estimators.methods.auto.estimator import Peaks, maximise, search_of
+from remlbench.estimators.methods.auto.estimator import Peaks, auto, maximise, search_of
 from remlbench.estimators.methods.penalised.objective import Penalised, PenalisedPoint
 from remlbench.estimators.methods.penalised.penalties import PENALTIES, Penalty
 from remlbench.estimators.protocol import Answer, Problem, Unsupported
@@ -33,12 +33,13 @@ def penalised(
     single = design.terms[design.model.genetic].k == 1 and len(design.traits) == 1
     if not single:
         _require_matrices(design)
+    if psi == 0 or single:
+        return auto(problem)
     path = _Path(search := search_of(problem, 20_000), PENALTIES[penalty])
 
     def climb(search: Search) -> None:
         maximise(search)
-        if psi != 0 and not single:
-            path.follow(psi)
+        path.follow(psi)
 
     answer = search.run(climb)
     if isinstance(point := answer.point, PenalisedPoint):

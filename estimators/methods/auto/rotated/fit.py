@@ -7,27 +7,37 @@ import numpy as np
 from remlbench.estimators.fit import Fit
 from remlbench.estimators.inference.edges import fallen
 from remlbench.estimators.inference.standard_errors import SURE
-from remlbench.estimators.likelihood.surface import engine_for
-from remlbench.estimators.methods.auto.rotated.route import route_for
+from remlbench.estimators.likelihood.spectral import SpectralEngine
+from remlbench.estimators.methods.auto.rotated.route import Route, route_for
 from remlbench.estimators.protocol import Problem
+from remlbench.estimators.search.bookkeeping import OUT_OF_TIME
 from remlbench.model.design import Design
 from remlbench.model.errors import InputError
 from remlbench.model.jet import Array
 from remlbench.model.runtime import clock
 
 
-def compiled_fit(problem: Problem, label: str) -> Fit | None:
-    """None wherever the general route should speak, which includes every kind of failure."""
-    design, y = problem.design, problem.y
+def compiled_fit(problem: Problem, label: str, allowed: float = math.inf) -> Fit | None:
+    """None wherever the general route should speak, as it does for any failure but of time."""
+    if problem.start != "default":
+        return None
     try:
-        route = route_for(design, engine_for(design, problem.engine))
+        route = route_for(problem.design, problem.engine)
     except (InputError, MemoryError, np.linalg.LinAlgError):
         return None
-    if route is None:
+    fit = route and fit_by(route, problem, label)
+    if fit is None or (fit.iterations or 0) > (problem.max_iterations or math.inf):
         return None
-    began = clock.now()
-    peak = route.peak(route.engine.bind(y))
-    seconds, c = clock.now() - began, route.engine.c
+    if fit.seconds > allowed:
+        fit.status, fit.message = "timeout", OUT_OF_TIME
+    return fit
+
+
+def fit_by(route: Route, problem: Problem, label: str) -> Fit | None:
+    """The problem's design gives only the names, and the route gives the layout."""
+    design, y, c, began = problem.design, problem.y, route.rows.c, clock.now()
+    peak = route.peak(y)
+    seconds = clock.now() - began
     if peak is None:
         return None
     G, E = state = [peak.stacks[0, 0], peak.stacks[1, 0]]
@@ -50,7 +60,7 @@ def compiled_fit(problem: Problem, label: str) -> Fit | None:
         iterations=len(trace) - 1,
         evaluations=int(trace[-1]["evaluations"]),
         seconds=seconds,
-        engine=route.engine.name,
+        engine=SpectralEngine.name,
         estimates=dict(zip(design.labels, values, strict=True)),
         se=dict(zip(design.labels, errors, strict=True)),
         boundary=edges,

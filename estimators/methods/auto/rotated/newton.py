@@ -95,9 +95,16 @@ def _sort_out_zeros(values: Array, slopes: Array, T: Array) -> bool:
 
 @kernel(error_model="numpy")
 def climb(
-    d: Array, counts: Array, S: Array, places: Array, pair: Array, trace: Array, stacks: Array
-) -> tuple[int, int, int, int]:
-    """From E and G in `pair`. It returns the iterations, the evaluations and the two ranks.
+    d: Array,
+    counts: Array,
+    S: Array,
+    places: Array,
+    constant: float,
+    pair: Array,
+    trace: Array,
+    stacks: Array,
+) -> tuple[int, int, int]:
+    """From E and G in `pair`. It returns the iterations and the two ranks.
 
     The iterations are −1 if it has not plainly finished. `trace` receives log L and the evaluations
     at each. `stacks` receives E and G, and then changes whose squares sum to a sampling variance.
@@ -111,10 +118,10 @@ def climb(
         rows += count
     logdet, step, exact = rebase(pair, T, values), np.empty(p), np.empty((p, p))
     if np.isnan(logdet):
-        return -1, 0, 0, 0
+        return -1, 0, 0
     here, evaluations, gained = height(d, counts, S, T, values, turned) - rows * logdet, 1, 0.0
     for iteration in range(MOST_ITERATIONS * np.isfinite(here)):
-        trace[iteration, 0], trace[iteration, 1] = here, evaluations
+        trace[iteration, 0], trace[iteration, 1] = here - constant / 2, evaluations
         for again in range(2):
             derivatives(d, counts, turned, values, places, slopes, kinds)
             if again or not _sort_out_zeros(values, slopes, T):
@@ -130,7 +137,7 @@ def climb(
             promised = _step(values, slopes, H, places, attempt % 2 == 0, step)
             if attempt == 0 and abs(promised) < CONVERGED:
                 ranks = _finish(T, values, kinds[1], places, stacks)
-                return iteration if ranks[0] >= 0 else -1, evaluations, ranks[0], ranks[1]
+                return iteration if ranks[0] >= 0 else -1, ranks[0], ranks[1]
             if not promised > 0 or (attempt < 2 and promised > NEAR):
                 continue
             for halving in range(8):
@@ -151,7 +158,7 @@ def climb(
                 break
         if not moved:
             break
-    return -1, evaluations, 0, 0
+    return -1, 0, 0
 
 
 @kernel(error_model="numpy")

@@ -1,10 +1,13 @@
 """Which designs the compiled route serves, and its answer for one set of records."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
+from remlbench.estimators.likelihood.rotation import Rows
 from remlbench.estimators.likelihood.spectral import SpectralEngine
+from remlbench.estimators.likelihood.surface import engine_for
 from remlbench.estimators.methods.auto.balanced import closed_form, has_two_matrices
 from remlbench.estimators.starts.choice import has_values
 from remlbench.estimators.starts.moments import SUBJECT_SHARE
@@ -24,45 +27,55 @@ class Peak(NamedTuple):
 
 
 class Route:
-    def __init__(self, engine: SpectralEngine) -> None:
+    def __init__(self, rows: Rows) -> None:
         from remlbench.estimators.methods.auto.rotated import newton  # numba is slow to import
 
-        self.engine, self._climb, self._most = engine, newton.climb, newton.MOST_ITERATIONS
-        i, j = np.tril_indices(engine.c)
-        self._places = np.column_stack([np.arange(2).repeat(len(i)), np.tile(i, 2), np.tile(j, 2)])
+        self.rows, self._climb, self._most = rows, newton.climb, newton.MOST_ITERATIONS
+        self._places = _places(rows.c)
         shares = np.array([1 - SUBJECT_SHARE, SUBJECT_SHARE])
-        self._starts = np.tile(shares[:, None], len(engine.d)) / (
-            shares @ engine.powers[:2] @ engine.counts
-        )
+        total = (shares[0] + shares[1] * rows.d) @ rows.counts
+        self._starts = np.outer(shares / total, np.ones(len(rows.d)))
 
-    def peak(self, squares: Array) -> Peak | None:
+    def peak(self, y: Array) -> Peak | None:
         """None if the climb has not plainly finished, which leaves the fit to the general route."""
-        engine, c = self.engine, self.engine.c
-        if len(engine.d) == 2 and (exact := closed_form(engine, squares, c)):
+        rows, c = self.rows, self.rows.c
+        squares = rows.squares(y)
+        if len(rows.d) == 2 and (exact := closed_form(rows, squares, c)):
             pair = np.array(exact[::-1])
         else:
             pair = self._starts.dot(squares.reshape(len(squares), -1)).reshape(2, c, c)
         trace, stacks = np.empty((self._most, 2)), np.empty((2, 1 + len(self._places), c, c))
-        iterations, _, residual, genetic = self._climb(
-            engine.d, engine.counts, squares, self._places, pair, trace, stacks
+        iterations, residual, genetic = self._climb(
+            rows.d, rows.counts, squares, self._places, rows.constant, pair, trace, stacks
         )
         if iterations < 0:
             return None
-        trace[:, 0] -= engine.constant / 2
         return Peak(stacks[::-1], (genetic, residual), trace[: iterations + 1])
 
 
-def route_for(design: Design, engine: object) -> Route | None:
-    if not isinstance(engine, SpectralEngine) or design.model.hold:
+@functools.cache
+def _places(c: int) -> Array:
+    """The matrix, the row and the column of each coordinate."""
+    i, j = np.tril_indices(c)
+    return np.column_stack([np.arange(2).repeat(len(i)), np.tile(i, 2), np.tile(j, 2)])
+
+
+def route_for(design: Design, engine_name: str) -> Route | None:
+    """It is shared between threads, and keeps no working storage."""
+    if design.model.hold:
         return None
+    return design.cached(("compiled route", engine_name), lambda: _build(design, engine_name))
 
-    def build() -> Route | None:
-        plain = has_two_matrices(design, engine) and not has_values(design)
-        plain = plain and not any(term.timed for term in design.terms.values())
-        plain = plain and design.labels == design.report.labeller.labels
-        whole = plain and all(
-            b.rank == b.size for t in design.terms.values() for b in t.structure.matrices
-        )
-        return Route(engine) if whole and engine.c <= MOST_TRAITS else None
 
-    return design.cached(("compiled route", id(engine)), build)
+def _build(design: Design, engine_name: str) -> Route | None:
+    terms = design.terms.values()
+    if engine_name not in ("auto", "spectral") or len(terms) != 2 or has_values(design):
+        return None
+    engine = engine_for(design, engine_name)
+    if not (isinstance(engine, SpectralEngine) and has_two_matrices(design, engine)):
+        return None
+    if len(engine.d) == 2 and not any(term.relationship for term in terms):
+        return None  # the closed form is quick, and nothing else here needs numba
+    plain = all(not t.timed and t.structure.matrices[0].rank == engine.c for t in terms)
+    plain = plain and engine.c <= MOST_TRAITS and design.labels == design.report.labeller.labels
+    return Route(engine.rotation) if plain else None

@@ -1,4 +1,4 @@
-"""The compiled route that studies take, against the general one on the dense engine."""
+"""The compiled route of `auto`, against the general one on the dense engine."""
 
 import numpy as np
 import pytest
