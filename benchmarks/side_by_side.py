@@ -183,7 +183,7 @@ def _example(setting: Setting, study: Table) -> remlbench.Fit:
 
 def insteval(setting: Setting, peer: str) -> Speed:
     """Students crossed with lecturers. The records come with lme4, which writes them out."""
-    rows, file = 3000 if setting.quick else 0, setting.scratch / "insteval.csv"
+    rows, file = 8000 if setting.quick else 0, setting.scratch / "insteval.csv"
     peers.write_insteval(file, rows)
     model = {
         "data": {"records": file, "subject": "s"},

@@ -42,7 +42,8 @@ class Curvature:
         expected = None if exact else self._simulate(point, gained)
         self.exact += exact or expected is not None
         g = self._gradient(point.complete if exact else point, x)
-        if self.previous and gained < SETTLED and not (exact or self.space.functions.any()):
+        costly = self.space.size >= 12 and not self.space.functions.any()
+        if self.previous and costly and gained < SETTLED and not exact:
             average = self.previous[2]
         else:
             average = point.average_information(self.space.tangents)

@@ -25,7 +25,7 @@ def compiled_fit(problem: Problem, label: str, allowed: float = math.inf) -> Fit
         route = route_for(problem.design, problem.engine)
     except (InputError, MemoryError, np.linalg.LinAlgError):
         return None
-    fit = route and fit_by(route, problem, label)
+    fit = fit_by(route, problem, label) if route else None
     if fit is None or (fit.iterations or 0) > (problem.max_iterations or math.inf):
         return None
     if fit.seconds > allowed:

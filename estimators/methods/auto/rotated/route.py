@@ -15,6 +15,8 @@ from remlbench.model.design import Design
 from remlbench.model.jet import Array
 
 MOST_TRAITS = 12
+SMALL = 50_000
+"""Elements of a rotation, above which BLAS applies it faster than a loop."""
 
 
 class Peak(NamedTuple):
@@ -28,18 +30,30 @@ class Peak(NamedTuple):
 
 class Route:
     def __init__(self, rows: Rows) -> None:
-        from remlbench.estimators.methods.auto.rotated import newton  # numba is slow to import
+        from remlbench.estimators.methods.auto.rotated import newton, squares  # they load numba
 
         self.rows, self._climb, self._most = rows, newton.climb, newton.MOST_ITERATIONS
         self._places = _places(rows.c)
         shares = np.array([1 - SUBJECT_SHARE, SUBJECT_SHARE])
         total = (shares[0] + shares[1] * rows.d) @ rows.counts
         self._starts = np.outer(shares / total, np.ones(len(rows.d)))
+        self._squares = None
+        if rows.turn is not None and rows.turn.size <= SMALL:
+            F, group = (
+                rows.F,
+                np.arange(len(rows.starts)).repeat(rows.counts[: len(rows.starts)].astype(int)),
+            )
+            links = F.indptr.astype(np.int64), F.indices.astype(np.int64), F.data
+            parts = rows.fixed.T.copy(), *links, np.ascontiguousarray(rows.turn), group
+            self._squares = lambda y, out: squares.squares(y, *parts, out)
 
     def peak(self, y: Array) -> Peak | None:
         """None if the climb has not plainly finished, which leaves the fit to the general route."""
         rows, c = self.rows, self.rows.c
-        squares = rows.squares(y)
+        if self._squares:
+            self._squares(y, squares := np.zeros((len(rows.d), c, c)))
+        else:
+            squares = rows.squares(y)
         if len(rows.d) == 2 and (exact := closed_form(rows, squares, c)):
             pair = np.array(exact[::-1])
         else:
