@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+ALL = slice(None)
 
 
 class Jet:
@@ -63,15 +64,23 @@ class Jet:
         if self.value.shape == shape:
             return self
         padded = (1,) * (len(shape) - self.value.ndim) + self.value.shape
-        return self.linear(
-            lambda a, n: np.broadcast_to(a.reshape(a.shape[:n] + padded), a.shape[:n] + shape)
-        )
+
+        def spread(a: Array, lead: int) -> Array:
+            whole = np.empty(a.shape[:lead] + shape)  # which is quicker than `broadcast_to`
+            whole[...] = a.reshape(a.shape[:lead] + padded)
+            return whole
+
+        return self.linear(spread)
 
     def _aligned(self, other: Any) -> tuple["Jet", Any]:
-        shape = np.shape(other.value if isinstance(other, Jet) else other)
-        if self.first is None or shape == self.value.shape:
+        if self.first is None or isinstance(other, int | float):
             return self, other
-        shape = np.broadcast_shapes(shape, self.value.shape)
+        shape = other.value.shape if isinstance(other, Jet) else np.shape(other)
+        if shape == self.value.shape:
+            return self, other
+        if shape and self.value.ndim:
+            shape = np.broadcast_shapes(shape, self.value.shape)
+        shape = shape or self.value.shape
         return self._spread(shape), other._spread(shape) if isinstance(other, Jet) else other
 
     def _product(self, other: "Jet", times: Callable[[Any, Any], Array]) -> "Jet":
@@ -86,10 +95,15 @@ class Jet:
         return Jet(value, first, second + cross + cross.swapaxes(0, 1))
 
     def __getitem__(self, index: Any) -> "Jet":
-        index = index if isinstance(index, tuple) else (index,)
-        return self.linear(lambda a, lead: a[(slice(None),) * lead + index])
+        if self.first is None:
+            return Jet(self.value[index])
+        index = (ALL, *index) if isinstance(index, tuple) else (ALL, index)
+        second = None if self.second is None else self.second[(ALL, *index)]
+        return Jet(self.value[index[1:]], self.first[index], second)
 
     def __add__(self, other: Any) -> "Jet":
+        if self.first is None:
+            return Jet(self.value + (other.value if isinstance(other, Jet) else other))
         a, b = self._aligned(other)
         if not isinstance(b, Jet):
             return Jet(a.value + b, a.first, a.second)
@@ -97,6 +111,8 @@ class Jet:
         return a.linear(lambda x, lead: x + parts[lead])
 
     def __mul__(self, other: Any) -> "Jet":
+        if self.first is None:
+            return Jet(self.value * (other.value if isinstance(other, Jet) else other))
         a, b = self._aligned(other)
         return a._product(b, np.multiply) if isinstance(b, Jet) else a.linear(lambda x, _: x * b)
 

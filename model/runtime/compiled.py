@@ -13,7 +13,7 @@ import numba
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 
-from remlbench.model.runtime import clock
+from remlbench.model.runtime import clock, notice
 from remlbench.model.runtime.kernel_cache import KernelCache
 
 _kernels: set[Callable[..., Any]] = set()
@@ -95,7 +95,8 @@ class _Announcer(event.Listener):
         if not self.said and started.data["dispatcher"].py_func in _kernels:
             self.said = True
             with contextlib.suppress(OSError):  # the log may be on the disk that is full
-                print("Compiling numerical kernels; later runs reuse them.", file=sys.stderr)
+                if notice.is_first():
+                    print("Compiling numerical kernels; later runs reuse them.", file=sys.stderr)
 
     def on_end(self, ended: Any) -> None:
         """Nothing to add."""

@@ -46,6 +46,20 @@ class Pairs:
     def rows(self) -> tuple[Array, Array]:
         return self.points.row[self.i], self.points.row[self.j]
 
+    def on(self, structure: "Structure") -> tuple[list[Array], Array, Array]:
+        """Each variance function's basis at its own points, and i and j among those, end to end."""
+        if structure not in self._bases:
+            shapes, points = structure.shapes, self.points
+            where = [np.flatnonzero(points.row == row) for row in range(len(shapes))]
+            back = np.argsort(np.concatenate(where))
+            bases = [own.basis(points.over[at]) for own, at in zip(shapes, where, strict=True)]
+            self._bases[structure] = bases, back[self.i], back[self.j]
+        return self._bases[structure]
+
+    @cached_property
+    def _bases(self) -> dict["Structure", tuple[list[Array], Array, Array]]:
+        return {}
+
     @cached_property
     def times(self) -> tuple[Array, Array]:
         return self.points.time[self.i], self.points.time[self.j]
@@ -97,16 +111,13 @@ class Structure:
         product = None
         with np.errstate(all="ignore"):
             if self.shapes:
-                pieces, where = [], []
-                for row, shape in enumerate(self.shapes):
-                    where.append(np.flatnonzero(pairs.points.row == row))
-                    pieces.append(
-                        shape.sd(z[used : used + shape.count], pairs.points.over[where[-1]])
-                    )
+                bases, i, j = pairs.on(self)
+                pieces = []
+                for shape, basis in zip(self.shapes, bases, strict=True):
+                    pieces.append(shape.sd(z[used : used + shape.count], basis))
                     used += shape.count
-                sd = join(pieces)
-                back = np.argsort(np.concatenate(where))
-                product = sd[back[pairs.i]] * sd[back[pairs.j]]
+                sd = join(pieces) if len(pieces) > 1 else pieces[0]
+                product = sd[i] * sd[j]
             if self.process:
                 correlation = self.process(z[used:], *pairs.times)
                 product = correlation if product is None else product * correlation

@@ -147,9 +147,9 @@ class Shape(VectorBlock):
         """The class of a step function in which each x lies."""
         return self._functions(x).argmax(axis=1)
 
-    def sd(self, z: Jet, x: Array) -> Jet:
-        """√v at x."""
-        level = (z @ self._directions.T + self._offset) @ self.basis(x).T
+    def sd(self, z: Jet, basis: Array) -> Jet:
+        """√v at the points whose `basis` this is."""
+        level = (z @ self._directions.T + self._offset) @ basis.T
         if self.logarithmic:
             return (level * (self.power / 2)).exp()
         level = level * (level.value > 0)  # between the recorded x it may dip below zero

@@ -15,6 +15,7 @@ import dask.config
 from distributed import Client, LocalCluster, Status
 
 from remlbench.estimators.plugins.processes import kill_with_descendants
+from remlbench.model.runtime import notice
 from remlbench.model.runtime.threads import ONE_THREAD, environment_restored
 from remlbench.studies.run.cluster import silenced
 
@@ -46,6 +47,7 @@ def local_cluster(workers: int) -> Iterator[Client]:
         # Dask sets the workers' variables in this process, and leaves them there.
         environment_restored([*ONE_THREAD, "PYTHONHASHSEED"]),
         _main_not_imported_again(),
+        notice.shared(),
         dask.config.set(SETTINGS),
         tempfile.TemporaryDirectory(prefix="remlbench-", ignore_cleanup_errors=True) as scratch,
         contextlib.ExitStack() as stack,
