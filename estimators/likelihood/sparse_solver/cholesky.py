@@ -6,8 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from remlbench.estimators.likelihood.memory import BYTES_AN_ELEMENT, require_memory
-from remlbench.estimators.likelihood.sparse_solver import factorisers, symbolic, takahashi
+from remlbench.estimators.likelihood.sparse_solver import factorisers, frontal, symbolic, takahashi
 from remlbench.model.jet import Array
+
+OURS_UP_TO = 700
+"""Operations for each element of the factor, up to which our own factorisation was measured
+to be at least as fast as CHOLMOD's. Denser ones go to a library."""
 
 
 class SparseSystem:
@@ -29,7 +33,8 @@ class SparseSystem:
         self.matrix = sparse.csc_matrix(
             (np.ones(len(self.indices)), self.indices, self.indptr), shape=pattern.shape
         )
-        self.factoriser = kind(self.matrix, self.operations / self.elements)
+        density = self.operations / self.elements
+        self.factoriser = kind(self.matrix, density) if density > OURS_UP_TO else None
 
     @cached_property
     def _fronts(self) -> symbolic.Fronts:
@@ -39,10 +44,21 @@ class SparseSystem:
         """log|C|, or NaN if it is not positive definite."""
         self.matrix.data = values
         self._panels: Array | None = None
-        return self.factoriser.factorise(self.matrix)
+        if self.factoriser:
+            return self.factoriser.factorise(self.matrix)
+        self._panels = np.empty(self._fronts.panel[-1])
+        return frontal.factorise(self._fronts, values, self._panels)
 
     def solve(self, right: Array) -> Array:
-        return self.factoriser.solve(right)
+        if self.factoriser:
+            return self.factoriser.solve(right)
+        flat, p = np.array(right, float, order="C").ravel(), right.size // len(right)
+        if p == 1:
+            frontal.solve(self._fronts, self._factor(), flat)
+        elif p:
+            half = takahashi.forward(self._fronts, self._factor(), flat, p)
+            flat = frontal.backward(self._fronts, self._factor(), half.ravel(), p)
+        return flat.reshape(right.shape)
 
     def quadratic(self, right: Array) -> Array:
         """right′ C⁻¹ right; `right` may be overwritten."""
@@ -53,6 +69,7 @@ class SparseSystem:
 
     def _factor(self) -> Array:
         if self._panels is None:
+            assert self.factoriser
             lower = self.factoriser.lower()
             self._panels = takahashi.panels(self._fronts, lower.indptr, lower.indices, lower.data)
         return self._panels

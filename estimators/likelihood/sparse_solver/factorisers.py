@@ -167,7 +167,7 @@ def factoriser() -> Factoriser:
     kind, reason = available()
     if reason:
         print(
-            f"{reason}, so SciPy factorises the equations: the same results, more slowly. "
+            f"{reason}, so SciPy stands in for CHOLMOD: the same results, more slowly. "
             f"For CHOLMOD, install scikit-sparse {' or '.join(_INTERFACES)}; "
             "the manual's installation page says how.",
             file=sys.stderr,

@@ -58,6 +58,21 @@ def product(
                 C[np.uint64(c + i * n + j)] = total
 
 
+@kernel(fastmath=True, inline="always")
+def invert_triangle(upper: Array, w: int, line: Array, out: Array, T: int) -> None:
+    """Into `out` from T on. Each row is made in `line`, so that the sums vectorise."""
+    for i in range(w - 1, -1, -1):
+        for j in range(w):
+            line[np.uint64(j)] = 0.0
+        for x in range(i + 1, w):
+            weight, first_known = upper[i * w + x], np.uint64(T + x * w)
+            for column in range(np.uint64(x), np.uint64(w)):
+                line[column] -= weight * out[first_known + column]
+        line[i], pivot = 1.0, 1 / upper[i * w + i]
+        for j in range(w):
+            out[np.uint64(T + i * w + j)] = line[np.uint64(j)] * pivot
+
+
 @kernel(fastmath=True)
 def panels(f: Fronts, indptr: Array, indices: Array, values: Array) -> Array:
     """T and Y′ of every supernode, from the factor's columns."""
@@ -88,16 +103,7 @@ def panels(f: Fronts, indptr: Array, indices: Array, values: Array) -> Array:
                     upper[j * w + row - first[s]] = values[at]
                 elif owner[row] == s:  # the rest are zeros that the factor happens to store
                     below[j * r + where[row]] = values[at]
-        for i in range(w - 1, -1, -1):  # row i of T, kept apart so that the sums vectorise
-            for j in range(i, w):
-                line[np.uint64(j)] = 0.0
-            for x in range(i + 1, w):
-                weight, first_known = upper[i * w + x], np.uint64(T + x * w)
-                for column in range(np.uint64(x), np.uint64(w)):
-                    line[column] -= weight * out[first_known + column]
-            line[i], pivot = 1.0, 1 / upper[i * w + i]
-            for j in range(i, w):
-                out[np.uint64(T + i * w + j)] = line[np.uint64(j)] * pivot
+        invert_triangle(upper, w, line, out, T)
         product(PLAIN, w, w, r, out, T, below, 0, out, T + w * w)
     return out
 

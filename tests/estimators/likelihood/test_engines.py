@@ -11,7 +11,7 @@ from scipy.linalg import null_space
 from scipy.stats import multivariate_normal
 
 from remlbench.estimators.likelihood.scales import chart_on
-from remlbench.estimators.likelihood.sparse_solver import factorisers
+from remlbench.estimators.likelihood.sparse_solver import cholesky, factorisers
 from remlbench.estimators.likelihood.surface import Likelihood, engine_for
 from remlbench.estimators.methods.pc import eigenvector_chart
 from remlbench.model.structures.parameters import MatrixBlock, truncated
@@ -99,12 +99,16 @@ def test_wide_supernodes_equal_dense(seed):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_scipy_stand_in_equals_dense(seed, monkeypatch):
-    monkeypatch.setattr(factorisers, "factoriser", lambda: factorisers.SuperLU)
+@pytest.mark.parametrize(
+    "library", dict.fromkeys([factorisers.SuperLU, factorisers.available()[0]])
+)
+def test_the_libraries_that_take_dense_factors_equal_dense(seed, library, monkeypatch):
+    monkeypatch.setattr(factorisers, "factoriser", lambda: library)
+    monkeypatch.setattr(cholesky, "OURS_UP_TO", 0)
     problem, state = random_problem(seed, size=30)
     assert_equals_dense("sparse", problem, state)
     system = engine_for(problem.design, "sparse").equations(reduced=False).system
-    assert isinstance(system.factoriser, factorisers.SuperLU)
+    assert isinstance(system.factoriser, library)
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ from random_models import random_problem
 from scipy import sparse
 
 from remlbench.estimators.likelihood.sparse_solver import factorisers
+from remlbench.estimators.likelihood.sparse_solver.cholesky import SparseSystem
 from remlbench.estimators.likelihood.surface import Likelihood, engine_for
 from remlbench.studies.store.dataset import versions
 
@@ -126,3 +127,24 @@ def test_equations_on_very_different_scales_are_solved_without_a_warning(make):
         assert factoriser.factorise(lower) == pytest.approx(np.linalg.slogdet(matrix)[1])
         found = factoriser.solve(scale * matrix.sum(axis=1))
     np.testing.assert_allclose(found * scale, 1)
+
+
+@pytest.mark.parametrize("size", [1, 40, 300])
+def test_our_own_factorisation_solves_and_inverts_as_the_dense_one_does(size):
+    full = positive_definite(size)
+    system = SparseSystem(sparse.csc_matrix(full))
+    assert system.factoriser is None
+    full = full[np.ix_(system.order, system.order)]
+    stored = system.indices, np.repeat(np.arange(size), np.diff(system.indptr))
+    scale = np.logspace(-6, 6, size)
+    assert np.isnan(
+        system.factorise((full - (np.linalg.eigvalsh(full)[0] + 1e-6) * np.eye(size))[stored])
+    )
+    assert np.isnan(system.factorise(full[stored] * np.nan))
+    logdet = system.factorise((full * np.outer(scale, scale))[stored])
+    assert logdet == pytest.approx(np.linalg.slogdet(full)[1] + 2 * np.log(scale).sum(), abs=1e-9)
+    system.factorise(full[stored])
+    right = np.random.default_rng(1).normal(size=(size, 9))
+    for b in (right, right[:, :1], right[:, 0], right[:, :0]):
+        np.testing.assert_allclose(system.solve(b), np.linalg.solve(full, b), atol=1e-12)
+    np.testing.assert_allclose(system.selected_inverse(), np.linalg.inv(full)[stored], atol=1e-12)

@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+from remlbench.model.runtime import notice
+
 SCRIPT = """
 from remlbench.model.runtime.compiled import kernel
 
@@ -45,6 +47,17 @@ def test_one_of_two_workers_compiles_even_when_nothing_but_tmp_is_writable(tmp_p
     assert printed == ("12\n", "12\n")
     assert "".join(said).count("Compiling") == 1
     assert list((tmp_path / "tmp").rglob("*.nbi"))
+
+
+def test_only_one_of_the_processes_of_a_run_announces_compiling(monkeypatch):
+    monkeypatch.setattr(notice, "_said", False)
+    ask = [sys.executable, "-c", f"import {notice.__name__} as n; print(n.is_first())"]
+    with notice.shared():
+        assert [subprocess.check_output(ask, text=True) for _ in range(2)] == ["True\n", "False\n"]
+        assert not notice.is_first()
+    with notice.shared():  # this process has now had its turn
+        assert subprocess.check_output(ask, text=True) == "False\n"
+    assert notice.VARIABLE not in os.environ
 
 
 def kernels_in_two_files(folder, factor):
