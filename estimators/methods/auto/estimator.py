@@ -98,10 +98,9 @@ class Peaks:
         doubted, starts = is_in_doubt(self.best), scattered(search, lambda: self.best)
         while True:
             peaks = max(len(self.heights()), 1)
-            wanted = min(
-                STARTS_IN_DOUBT * peaks * doubted + STARTS_A_RIVAL * (peaks - 1), MOST_STARTS
-            )
-            if in_vain >= wanted or search.iterations + MOST_ITERATIONS > search.limit:
+            wanted = STARTS_IN_DOUBT * peaks * doubted + STARTS_A_RIVAL * (peaks - 1)
+            has_room = search.iterations + MOST_ITERATIONS <= search.limit
+            if in_vain >= min(wanted, MOST_STARTS) or not has_room:
                 return
             before = self.best.point.loglik
             self.climb(next(starts), same=APART)  # a faint term's peaks lie close together

@@ -12,7 +12,6 @@ from remlbench.estimators.methods.auto.rotated.route import Route, route_for
 from remlbench.estimators.protocol import Problem
 from remlbench.estimators.search.bookkeeping import OUT_OF_TIME
 from remlbench.model.design import Design
-from remlbench.model.errors import InputError
 from remlbench.model.jet import Array
 from remlbench.model.runtime import clock
 
@@ -23,7 +22,7 @@ def compiled_fit(problem: Problem, label: str, allowed: float = math.inf) -> Fit
         return None
     try:
         route = route_for(problem.design, problem.engine)
-    except (InputError, MemoryError, np.linalg.LinAlgError):
+    except Exception:  # the general route builds the same engine, and knows whose fault it is
         return None
     fit = fit_by(route, problem, label) if route else None
     if fit is None or (fit.iterations or 0) > (problem.max_iterations or math.inf):

@@ -39,10 +39,7 @@ class Route:
         self._starts = np.outer(shares / total, np.ones(len(rows.d)))
         self._squares = None
         if rows.turn is not None and rows.turn.size <= SMALL:
-            F, group = (
-                rows.F,
-                np.arange(len(rows.starts)).repeat(rows.counts[: len(rows.starts)].astype(int)),
-            )
+            F, group = rows.F, np.searchsorted(rows.starts, np.arange(len(rows.turn)), "right") - 1
             links = F.indptr.astype(np.int64), F.indices.astype(np.int64), F.data
             parts = rows.fixed.T.copy(), *links, np.ascontiguousarray(rows.turn), group
             self._squares = lambda y, out: squares.squares(y, *parts, out)
@@ -75,7 +72,6 @@ def _places(c: int) -> Array:
 
 
 def route_for(design: Design, engine_name: str) -> Route | None:
-    """It is shared between threads, and keeps no working storage."""
     if design.model.hold:
         return None
     return design.cached(("compiled route", engine_name), lambda: _build(design, engine_name))
