@@ -212,6 +212,8 @@ class Jet:
 def join(jets: Sequence[Jet], axis: int = -1) -> Jet:
     """Concatenate along an axis counted from the end; scalars count as vectors of one."""
     jets = [jet if jet.value.ndim else jet[None] for jet in jets]
+    if len(jets) == 1:
+        return jets[0]
     parts = [(jet.value, jet.first, jet.second) for jet in jets]
     return jets[0].linear(lambda _, n: np.concatenate([part[n] for part in parts], axis=axis))
 

@@ -98,9 +98,13 @@ class Process(VectorBlock):
         return linear if curved is None else np.append(linear, curved[0])
 
     def _natural(self, z: Jet) -> Jet:
+        if not self.has_tau:
+            return join([self.function.natural(z)])
         return join([self.function.natural(z[: self.own]), 1 - (-z[self.own :]).exp()])
 
     def _working(self, natural: Jet) -> Jet:
+        if not self.has_tau:
+            return join([self.function.working(natural)])
         return join([self.function.working(natural[: self.own]), -(1 - natural[self.own :]).log()])
 
     def _whole(self, free: Jet, fixed: Array) -> Jet:

@@ -170,8 +170,10 @@ class Covariances:
         """The gradient with respect to each block's value; symmetric for the matrices."""
         gradients = self.pull_matrices(weights)
         if not self.structure.linear:
-            ends = np.cumsum([block.count for block in self.structure.vectors])
-            gradients += np.split(self._slopes @ (weights * self._base), ends[:-1])
+            slopes = self._slopes @ (weights * self._base)
+            for block in self.structure.vectors:
+                gradients.append(slopes[: block.count])
+                slopes = slopes[block.count :]
         return gradients
 
     def curvature(self, weights: Array, tangents: Sequence[Array]) -> Array:

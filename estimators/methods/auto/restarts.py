@@ -41,7 +41,7 @@ def other_components(search: Search, best: Ascent) -> Iterator[State]:
     if not reduced:
         return
     # A simulated gradient is rough, but it often shows that the full equations are needless.
-    rough = best.point.evaluation.partial and best.curvature.age is not None
+    rough = best.curvature.age is not None
     if rough and not any(_rivals(search, best, reduced, model.g, 4 * WITHIN_REACH)):
         return
     try:

@@ -80,16 +80,13 @@ class Curvature:
         space, likelihood = self.space, point.likelihood
         self.age = None if self.age is None else self.age + 1
         due = gained < FAR and (self.age is None or (self.age >= STALE and gained > SETTLED))
-        reduced = any(cone.rank < cone.size for cone in space.cones)
-        if not (due and reduced and point.can_simulate):
+        if not (due and point.evaluation.partial and point.can_simulate):
             return None
         if likelihood.engine.work(reduced=False) <= WORTH_SIMULATING:
             return None
-        self.age, partial = 0, point.evaluation.partial
-        others = point.simulated(SAMPLES_OF_GRADIENT if partial else SAMPLES_OF_INFORMATION)
-        if partial:
-            chance = np.mean([other.gradient(space.tangents) for other in others], axis=0)
-            self.latest = point.gradient(space.tangents) - chance
+        self.age, others = 0, point.simulated(SAMPLES_OF_GRADIENT)
+        chance = np.mean([other.gradient(space.tangents) for other in others], axis=0)
+        self.latest = point.gradient(space.tangents) - chance
         few = others[:SAMPLES_OF_INFORMATION]
         return np.mean([other.average_information(space.tangents) for other in few], axis=0)
 

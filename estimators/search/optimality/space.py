@@ -32,6 +32,7 @@ class Cone:
     def __post_init__(self) -> None:
         self.basis = symmetric_basis(self.size)
         self.flat = self.basis.reshape(len(self.basis), -1)
+        self.trapezoid = np.nonzero(np.tri(self.size, self.rank))
 
     def matrix(self, x: Array) -> Array:
         return (x[self.where] @ self.flat).reshape(self.size, self.size)

@@ -75,13 +75,13 @@ class Subproblem:
         order = np.concatenate(
             [*(np.arange(len(x))[c.where] for c in cones), np.flatnonzero(linear)]
         )
-        count = int(linear.sum())
+        count, back = int(linear.sum()), np.argsort(order)
+        identity, flat = np.eye(count), np.zeros((count, count))
         for _ in range(200):
             slope = H @ (x - self.origin) - g
             factors = [_Factor(cone, x, slope) for cone in cones]
-            J = diagonal_blocks([factor.jacobian for factor in factors] + [np.eye(count)])
-            J = J[np.argsort(order)]
-            bend = diagonal_blocks([factor.bend for factor in factors] + [np.zeros((count, count))])
+            J = diagonal_blocks([factor.jacobian for factor in factors] + [identity])[back]
+            bend = diagonal_blocks([factor.bend for factor in factors] + [flat])
             hessian, slack = J.T @ H @ J + bend, self.rows @ x - self.limits
             best, move = 0.0, np.zeros(len(x))
             for step in _directions(hessian, slope @ J, self.rows @ J, slack, len(hessian) - count):
@@ -113,7 +113,7 @@ class _Factor:
     def __init__(self, cone: Cone, x: Array, slope: Array) -> None:
         self.cone = cone
         values, self.U = cone.spectrum(x)
-        self.i, self.j = np.nonzero(np.tri(cone.size, cone.rank))
+        self.i, self.j = cone.trapezoid
         roots = np.sqrt(np.maximum(values, 0.0))
         self.jacobian = 2 * roots[self.j] * (self.U.T @ cone.basis @ self.U)[:, self.i, self.j]
         D = self.U.T @ cone.matrix(slope) @ self.U
