@@ -14,7 +14,7 @@ from remlbench.studies.plan.estimators import StudyEstimator
 
 
 def can_stand_in(design: Design, estimator: StudyEstimator, traits: list[str]) -> bool:
-    """Whether this design, which has been fitted in full, can give its names to later replicates."""
+    """Whether this design, once fitted in full, can give its names to later replicates."""
     return (
         estimator.method.settings == Settings(method="auto")
         and not (estimator.tests or estimator.predicts)

@@ -16,7 +16,11 @@ from remlbench.model.relationships.named import Named
 from remlbench.model.relationships.spec import RelationshipSpec
 from remlbench.model.spec import Model
 
-OPTIONS = {"penalised": {"psi": 5}, "mc": {"samples": 100}, "gibbs": {"effective": 200, "prior": "inverse-wishart"}}
+OPTIONS = {
+    "penalised": {"psi": 5},
+    "mc": {"samples": 100},
+    "gibbs": {"effective": 200, "prior": "inverse-wishart"},
+}
 QUICK = ("single step", "dominance")
 
 
