@@ -82,19 +82,17 @@ class Rows:
             return squares[:1] * variances[0], np.array([size - 1.0])
         require(size <= min(most, MOST_DENSE), "the relationship is too large to diagonalise")
         mean = self.F @ X
-        if related is not None and variances is None:
+        if variances is not None:
+            values, turn = _through_root(np.diag(np.sqrt(variances)), self._between(squares), mean)
+        else:
+            assert related is not None
             small = len(related) * size < 1e8 or len(related) <= 2 * related.dense_order
             require(small, "the pedigree is too large to diagonalise")
-        if related is not None and variances is None and not self.delta:
-            values, turn = _through_counts(related.among(members), squares, mean)
-        else:
-            between = np.diag(squares) if alone.max() == 1 else (self.F @ self.F.T).toarray()
-            if variances is None:
-                assert related is not None
+            if self.delta:
                 root = np.linalg.cholesky(related.among(members))
+                values, turn = _through_root(root, self._between(squares), mean)
             else:
-                root = np.diag(np.sqrt(variances))
-            values, turn = _through_root(root, between, mean)
+                values, turn = _through_counts(related.among(members), squares, mean)
         if not len(values):
             self.F = None
             return values, values
@@ -102,6 +100,11 @@ class Rows:
         self.starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > 1e-11 * values[-1])
         counts = np.diff(np.append(self.starts, len(values)))
         return np.add.reduceat(values, self.starts) / counts, counts
+
+    def _between(self, diagonal: Array) -> Array:
+        """F′F, which is just its diagonal if no subject has two links."""
+        apart = np.bincount(self.F.indices).max() == 1
+        return np.diag(diagonal) if apart else (self.F @ self.F.T).toarray()
 
     def _links(self, level: Array, related: Relationship | None) -> tuple[sparse.csr_array, Array]:
         """F′ and the levels that are its rows: the parents if that will do, else the levels."""
@@ -114,6 +117,10 @@ class Rows:
         links = sparse.csr_array(parts, (len(starts), self.subjects))
         links.sum_duplicates()  # of a parent that was selfed
         return links, level[order[starts]]
+
+    def groups(self, count: int) -> Array:
+        """The group of each of the first `count` rotated rows."""
+        return np.searchsorted(self.starts, np.arange(count), "right") - 1
 
     @cached_property
     def constant(self) -> float:

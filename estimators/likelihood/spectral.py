@@ -100,7 +100,7 @@ class SpectralEvaluation:
             Y, rows = rotation.contrasts(vector)
             weighed = Y @ self.T.T * rest
             if len(rows):
-                group = np.searchsorted(rotation.starts, np.arange(len(rows)), "right") - 1
+                group = rotation.groups(len(rows))
                 weighed += rotation.unturned(rows @ self.T.T * (self.precision[group] - rest))
             found[:, j] = (weighed @ self.T).ravel()
         return found

@@ -8,7 +8,7 @@ import numpy as np
 
 from remlbench.estimators.inference.solutions import solutions_at
 from remlbench.estimators.inference.standard_errors import FAINT, SINGULAR
-from remlbench.estimators.likelihood.products import Products
+from remlbench.estimators.likelihood.products import products_for
 from remlbench.estimators.likelihood.scales import Covariances
 from remlbench.estimators.protocol import Answer, Problem, Unsupported
 from remlbench.estimators.starts.choice import starting_state, with_held
@@ -80,7 +80,7 @@ def _score_covariances(
 ) -> Array:
     """½ tr(Qᵢ V Qⱼ V) with Qᵢ = P Vᵢ P, estimated from the records as ½ y′Qᵢ V̂ Qⱼ y."""
     design = problem.design
-    products = design.cached("products", lambda: Products(design))
+    products = products_for(design)
     solved = solutions_at(design, problem.least_squares[1], problem.moments.metrics, weights)
     each = zip(design.terms.values(), products.pairs, strict=True)
     found = [term.structure.at(term.values(state), pairs) for term, pairs in each]

@@ -35,11 +35,11 @@ def _first_order_gain(model: Subproblem) -> float:
 class Ascent:
     """After `run`, `failure` is empty if `point` is a maximum, and otherwise says why it is not."""
 
-    def __init__(self, search: Search, space: Space, start: Point) -> None:
+    def __init__(self, search: Search, space: Space, start: Point, same: float = SAME) -> None:
         self.search, self.space = search, space
         self.radius, self.failure = RADIUS, "it was interrupted"
         self.model: Subproblem | None = None
-        self.same, self.curvature = SAME, Curvature(space)
+        self.same, self.curvature = same, Curvature(space)
         self._move(start)
 
     def _move(self, point: Point) -> None:

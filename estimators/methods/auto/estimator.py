@@ -73,8 +73,7 @@ class Peaks:
             return
         if not self.found:
             self.search.stand_at(point)
-        ascent = Ascent(self.search, self.space, point)
-        ascent.same = same
+        ascent = Ascent(self.search, self.space, point, same)
         try:
             ascent.run([peak for peak in self.found if not peak.failure])
         except np.linalg.LinAlgError:  # one start must not cost the peaks that others have found

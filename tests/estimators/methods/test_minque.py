@@ -3,16 +3,9 @@
 import numpy as np
 import pytest
 from fitting import refit, simulated
+from known_problems import KNOWN, fresh
 
 import remlbench
-from remlbench.estimators.protocol import Problem
-from remlbench.studies.audit.problems.suite import known_answers
-
-KNOWN = {own.name: own for own in known_answers()}
-
-
-def fresh(name):
-    return Problem(KNOWN[name].example.design, KNOWN[name].example.dense.y)
 
 
 def by_the_equations(problem, weights=None):

@@ -39,7 +39,7 @@ class Route:
         self._starts = np.outer(shares / total, np.ones(len(rows.d)))
         self._squares = None
         if rows.turn is not None and rows.turn.size <= SMALL:
-            F, group = rows.F, np.searchsorted(rows.starts, np.arange(len(rows.turn)), "right") - 1
+            F, group = rows.F, rows.groups(len(rows.turn))
             links = F.indptr.astype(np.int64), F.indices.astype(np.int64), F.data
             parts = rows.fixed.T.copy(), *links, np.ascontiguousarray(rows.turn), group
             self._squares = lambda y, out: squares.squares(y, *parts, out)
