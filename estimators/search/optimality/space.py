@@ -32,15 +32,15 @@ class Cone:
     def __post_init__(self) -> None:
         self.basis = symmetric_basis(self.size)
         self.flat = self.basis.reshape(len(self.basis), -1)
-        self.trapezoid = np.nonzero(np.tri(self.size, self.rank))
+        self.freedom = self.rank * (2 * self.size - self.rank + 1) // 2
 
     def matrix(self, x: Array) -> Array:
         return (x[self.where] @ self.flat).reshape(self.size, self.size)
 
     def spectrum(self, x: Array) -> tuple[Array, Array]:
         """Descending eigenvalues above the floor, and their vectors."""
-        values, vectors = np.linalg.eigh(self.matrix(x))
-        return values[::-1] - self.floor, vectors[:, ::-1]
+        values, vectors = np.linalg.eigh(self.matrix(-x))
+        return -values - self.floor, vectors
 
     def project(self, x: Array) -> bool:
         """Move x to the nearest point of the cone; true if it was inside already."""
@@ -89,6 +89,8 @@ class Space:
             self.slices.append(slice(used, used + len(tangents)))
             used += len(tangents)
         self.size = used
+        in_cones = [i for cone in self.cones for i in range(used)[cone.where]]
+        self.linear = np.delete(np.arange(used), in_cones)
         self.rows, self.limits = diagonal_blocks(rows), np.concatenate(limits)
         self.held, self.functions = np.array(held, dtype=int), np.array(functions, dtype=bool)
 

@@ -5,16 +5,18 @@ is written as QQ′ and the model, now a quartic, is maximised by Newton steps w
 searching along each line and following negative curvature out of saddles.
 """
 
+from operator import itemgetter
+
 import numpy as np
 
 from remlbench.estimators.search.optimality import quadratic
-from remlbench.estimators.search.optimality.space import Cone, Space
-from remlbench.model.jet import Array, diagonal_blocks
+from remlbench.estimators.search.optimality.quartic import Quartic
+from remlbench.estimators.search.optimality.space import Space
+from remlbench.estimators.search.small_matrices import cholesky
+from remlbench.model.jet import Array
 
 RADIUS = 1.5
 """The usual limit on one step in the parameters of a correlation or variance function."""
-LENGTHS = np.concatenate([[0.0], 2.0 ** np.arange(-24, 24, 0.25), [0.0]])
-POWERS = LENGTHS[:, None] ** np.arange(1, 5)
 
 
 class Subproblem:
@@ -68,62 +70,23 @@ class Subproblem:
         return x
 
     def _climb(self, x: Array, g: Array, H: Array) -> Array:
-        x, cones = x.copy(), self.space.cones
-        linear = np.ones(len(x), dtype=bool)
-        for cone in cones:
-            linear[cone.where] = False
-        order = np.concatenate(
-            [*(np.arange(len(x))[c.where] for c in cones), np.flatnonzero(linear)]
-        )
-        count, back = int(linear.sum()), np.argsort(order)
-        identity, flat = np.eye(count), np.zeros((count, count))
+        x, H = x.copy(), np.ascontiguousarray(H)
+        slope = H @ (x - self.origin) - g
         for _ in range(200):
-            slope = H @ (x - self.origin) - g
-            factors = [_Factor(cone, x, slope) for cone in cones]
-            J = diagonal_blocks([factor.jacobian for factor in factors] + [identity])[back]
-            bend = diagonal_blocks([factor.bend for factor in factors] + [flat])
-            hessian, slack = J.T @ H @ J + bend, self.rows @ x - self.limits
-            best, move = 0.0, np.zeros(len(x))
-            for step in _directions(hessian, slope @ J, self.rows @ J, slack, len(hessian) - count):
-                first, second, used = J @ step, np.zeros(len(x)), 0
-                for cone, factor in zip(cones, factors, strict=True):
-                    second[cone.where] = factor.square(step[used : used + len(factor.i)])
-                    used += len(factor.i)
-                H1, H2 = H @ first, H @ second
-                terms = slope @ first, slope @ second + first @ H1 / 2, first @ H2, second @ H2 / 2
-                approach = self.rows @ first
-                reach = (slack[approach < 0] / -approach[approach < 0]).min(initial=np.inf)
-                values = np.where(max(reach, 1.0) >= LENGTHS, POWERS @ terms, np.inf)
-                nearest = np.argmax((values[1:] > values[:-1]) & (values[:-1] < 0))
-                if values[nearest] < best:
-                    t = LENGTHS[nearest]
-                    best, move = values[nearest], t * first + t * t * second
+            model, slack = Quartic(self.space, x, slope, H), self.rows @ x - self.limits
+            J = model.jacobian
+            steps = _directions(model.hessian, slope @ J, self.rows @ J, slack, model.curved)
+            fall, move = min((model.along(s, self.rows, slack) for s in steps), key=itemgetter(0))
+            if not fall < 0:
+                break
             x += move
             d = x - self.origin
-            if -best <= 1e-15 + 1e-7 * abs(d @ (g - H @ d / 2)):
+            slope = H @ d - g
+            if -fall <= 1e-15 + 1e-7 * abs(d @ (g - slope)) / 2:
                 break
-        for cone in cones:
+        for cone in self.space.cones:
             cone.project(x)
         return x
-
-
-class _Factor:
-    """X = QQ′ about the present X, with Q = U(√Λ + a lower trapezoid of changes)."""
-
-    def __init__(self, cone: Cone, x: Array, slope: Array) -> None:
-        self.cone = cone
-        values, self.U = cone.spectrum(x)
-        self.i, self.j = cone.trapezoid
-        roots = np.sqrt(np.maximum(values, 0.0))
-        self.jacobian = 2 * roots[self.j] * (self.U.T @ cone.basis @ self.U)[:, self.i, self.j]
-        D = self.U.T @ cone.matrix(slope) @ self.U
-        self.bend = 2 * D[self.i[:, None], self.i] * (self.j[:, None] == self.j)
-
-    def square(self, step: Array) -> Array:
-        change = np.zeros((self.cone.size, self.cone.rank))
-        change[self.i, self.j] = step
-        change = self.U @ change
-        return self.cone.flat @ (change @ change.T).ravel()
 
 
 def _directions(
@@ -134,6 +97,8 @@ def _directions(
     size[:curved] += 1e-9 * size[:curved].max() + 1e-300
     scale = 1 / np.sqrt(size)
     scaled = hessian * scale * scale[:, None]
+    if cholesky(scaled - 1e-12 * np.eye(len(scale)), 0.0):
+        return [scale * quadratic.minimise(scaled, slope * scale, rows * scale, slack)]
     values, vectors = np.linalg.eigh(scaled)
     positive = (vectors * np.maximum(np.abs(values), 1e-13)) @ vectors.T
     found = [scale * quadratic.minimise(positive, slope * scale, rows * scale, slack)]

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from remlbench.estimators.methods.auto.rotated.algebra import (
+from remlbench.estimators.methods.auto.rotated.surface import derivatives, height, rebase
+from remlbench.estimators.search.small_matrices import (
     cholesky,
     congruent,
     diagonalise,
     forward,
 )
-from remlbench.estimators.methods.auto.rotated.surface import derivatives, height, rebase
 from remlbench.model.jet import Array
 from remlbench.model.runtime.compiled import kernel
 

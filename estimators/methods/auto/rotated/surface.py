@@ -7,7 +7,7 @@ power of d. A coordinate changes one element (i, j) of one of them, and its mirr
 
 import numpy as np
 
-from remlbench.estimators.methods.auto.rotated.algebra import (
+from remlbench.estimators.search.small_matrices import (
     cholesky,
     congruent,
     diagonalise,

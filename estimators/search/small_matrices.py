@@ -7,6 +7,15 @@ from remlbench.model.runtime.compiled import kernel
 
 
 @kernel(error_model="numpy")
+def dot(a: Array, b: Array) -> float:
+    """Over the length of the first."""
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@kernel(error_model="numpy")
 def cholesky(A: Array, least: float) -> bool:
     """In place, in the lower triangle. False if a pivot is below `least` of its diagonal."""
     for j in range(len(A)):
