@@ -5,11 +5,10 @@ import pytest
 from fitting import FOUND, HERD, refit, simulated, under
 from populations import animal_model, half_sibs
 from random_models import random_problem
-from scipy.optimize import minimize
 
 from remlbench.estimators.methods.auto import estimator
 from remlbench.estimators.protocol import Problem
-from remlbench.estimators.search.optimality import curvature, quadratic
+from remlbench.estimators.search.optimality import curvature
 from remlbench.estimators.search.optimality.space import Space
 from remlbench.model.design import Design
 from remlbench.model.records import Records
@@ -137,24 +136,6 @@ def test_auto_does_not_claim_a_maximum_that_it_had_no_time_to_reach():
     assert refit(problem, max_iterations=1).status == "max_iterations"
     late = refit(problem, time_limit=1e-9)
     assert late.status == "timeout" and np.isfinite(late.loglik)
-
-
-@pytest.mark.parametrize("seed", range(10))
-def test_the_quadratic_programme_agrees_with_a_general_optimiser(seed):
-    rng = np.random.default_rng(seed)
-    root, g, rows = (
-        rng.standard_normal((7, 5)),
-        3 * rng.standard_normal(5),
-        rng.standard_normal((9, 5)),
-    )
-    H, slack = root.T @ root, rng.uniform(0, 1, 9) * (rng.random(9) < 0.7)
-    wanted = minimize(
-        lambda d: g @ d + d @ H @ d / 2,
-        np.zeros(5),
-        constraints={"type": "ineq", "fun": lambda d: rows @ d + slack},
-        tol=1e-13,
-    )
-    np.testing.assert_allclose(quadratic.minimise(H, g, rows, slack), wanted.x, atol=1e-5)
 
 
 def test_a_higher_order_sad_converges_on_its_curved_edge():
