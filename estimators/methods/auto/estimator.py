@@ -30,8 +30,9 @@ LEAST_SAVING = 1.5
 """Nor is it, unless the full equations cost this many times as much."""
 APART, WITHIN_SIGHT = 1e-3, 6.0
 """In log L: the least that tells two peaks apart, and the most for which a peak is a rival."""
-STARTS_IN_DOUBT, STARTS_A_RIVAL, MOST_STARTS = 15, 8, 45
-"""Random starts that must fail to improve on the best peak, before the search ends."""
+STARTS_ALONE, STARTS_IN_DOUBT, STARTS_A_RIVAL, MOST_STARTS = 6, 15, 8, 45
+"""Random starts that must fail to improve on the best peak, before the search ends. A lone peak
+needs few: where there is a higher one, nearly always some other shows within the first six."""
 
 
 def auto(problem: Problem) -> Answer:
@@ -93,11 +94,12 @@ class Peaks:
 
     def scatter(self) -> None:
         """The more peaks there prove to be, the longer the search for another goes on."""
-        search, in_vain = self.search, 0
+        search, in_vain, overtaken = self.search, 0, False
         doubted, starts = is_in_doubt(self.best), scattered(search, lambda: self.best)
         while True:
-            peaks = max(len(self.heights()), 1)
-            wanted = STARTS_IN_DOUBT * peaks * doubted + STARTS_A_RIVAL * (peaks - 1)
+            peaks = max(len(self.heights()), 1 + overtaken)
+            each = STARTS_IN_DOUBT if peaks > 1 else STARTS_ALONE
+            wanted = each * peaks * doubted + STARTS_A_RIVAL * (peaks - 1)
             has_room = search.iterations + MOST_ITERATIONS <= search.limit
             if in_vain >= min(wanted, MOST_STARTS) or not has_room:
                 return
@@ -105,7 +107,7 @@ class Peaks:
             self.climb(next(starts), same=APART)  # a faint term's peaks lie close together
             in_vain += 1
             if self.best.point.loglik > before + APART:
-                in_vain, doubted = 0, doubted or is_in_doubt(self.best)
+                in_vain, overtaken, doubted = 0, True, doubted or is_in_doubt(self.best)
 
 
 def _merit(ascent: Ascent) -> float:
