@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from remlbench.estimators.likelihood.sparse_solver.takahashi import LEFT, PLAIN, WORTH_BLAS, product
+from remlbench.estimators.likelihood.sparse_solver.flat import LEFT, PLAIN, WORTH_BLAS, product
 from remlbench.model.jet import Array
 from remlbench.model.runtime.compiled import kernel
 

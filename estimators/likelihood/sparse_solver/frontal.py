@@ -6,75 +6,97 @@ again as making it.
 
 import numpy as np
 
-from remlbench.estimators.likelihood.sparse_solver.symbolic import Fronts
-from remlbench.estimators.likelihood.sparse_solver.takahashi import (
+from remlbench.estimators.likelihood.sparse_solver.flat import (
     LEFT,
+    NARROW,
     PLAIN,
+    add_rows,
+    four_rows,
+    four_weights,
     invert_triangle,
     product,
 )
+from remlbench.estimators.likelihood.sparse_solver.symbolic import Fronts
 from remlbench.model.jet import Array
 from remlbench.model.runtime.compiled import kernel
 
 
 @kernel(fastmath={"contract", "reassoc", "arcp", "nsz"}, error_model="numpy")
 def factorise(f: Fronts, values: Array, out: Array) -> float:
-    """log|C|, or NaN if it is not positive definite. Fronts keep their upper half."""
+    """log|C|, or NaN if it is not positive definite. Fronts keep their upper half.
+
+    P holds a supernode's own rows of its front, which become L₁₁′ and, if it is narrow, L₂₁′.
+    """
     first, row_start, panel, indptr, place = f.first, f.row_start, f.panel, f.indptr, f.place
-    relative, widest, logdet = f.relative, np.max(first[1:] - first[:-1]), 0.0
-    stack, update = np.empty(f.stack_size), np.empty(f.widest_front**2)
-    U, line = np.empty(widest**2), np.empty(widest)
-    F12, work = np.empty(widest * f.widest_front), np.empty(widest * f.widest_front)
+    relative, widest, logdet, pivots = f.relative, np.max(first[1:] - first[:-1]), 0.0, 1.0
+    parent, offsets, is_leaf = f.parent, f.stack, f.is_leaf
+    stack, update, line = (
+        np.empty(f.stack_size),
+        np.empty(f.widest_front**2),
+        np.empty(f.widest_front),
+    )
+    P, F12 = np.empty(widest * f.widest_front), np.empty(widest * f.widest_front)
     for s in f.order[::-1]:
-        start, up, front, leaf = row_start[s], f.parent[s], f.stack[s], f.is_leaf[s]
-        w, r = first[s + 1] - first[s], row_start[s + 1] - start
+        start, up, front, leaf = np.uint64(row_start[s]), parent[s], offsets[s], is_leaf[s]
+        own, w, r = first[s], first[s + 1] - first[s], row_start[s + 1] - row_start[s]
         T, Y, size = panel[s], panel[s] + w * w, w + r
+        for at in range(np.uint64(w * size)):
+            P[at] = 0.0 if leaf else stack[np.uint64(front) + at]
+        end = size if w <= NARROW else w
         for j in range(w):
-            for i in range(j, w):
-                U[np.uint64(j * w + i)] = 0.0 if leaf else stack[np.uint64(front + j * size + i)]
-            for i in range(r):
-                own = np.uint64(front + j * size + w + i)
-                F12[np.uint64(j * r + i)] = 0.0 if leaf else stack[own]
-            for at in range(np.uint64(indptr[first[s] + j]), np.uint64(indptr[first[s] + j + 1])):
-                if place[at] < w:
-                    U[np.uint64(j * w + place[at])] += values[at]
-                else:
-                    F12[np.uint64(j * r + place[at] - w)] += values[at]
-        for j in range(w):
-            if not U[j * w + j] > 0:
+            row = np.uint64(j * size)
+            for at in range(np.uint64(indptr[own + j]), np.uint64(indptr[own + j + 1])):
+                P[row + np.uint64(place[at])] += values[at]
+            for at in range(np.uint64(j), np.uint64(end)):
+                line[at] = -P[row + at]
+            add_rows(line, j, end - j, P, j, size, j, P, j, size)
+            if not line[j] < 0:
                 return np.nan
-            logdet += np.log(U[j * w + j])
-            pivot = 1 / np.sqrt(U[j * w + j])
-            for i in range(j, w):
-                U[np.uint64(j * w + i)] *= pivot
-                line[np.uint64(i)] = U[np.uint64(j * w + i)]
-            for x in range(j + 1, w):
-                weight, row = line[x], np.uint64(x * w)
-                for column in range(np.uint64(x), np.uint64(w)):
-                    U[row + column] -= weight * line[column]
-        invert_triangle(U, w, line, out, T)
+            pivots, scale = -pivots * line[j], -1 / np.sqrt(-line[j])
+            if not 1e-100 < pivots < 1e100:  # logarithms are dear, so they are taken seldom
+                logdet, pivots = logdet + np.log(pivots), 1.0
+            for at in range(np.uint64(j), np.uint64(end)):
+                P[row + at] = line[at] * scale
+        invert_triangle(P, size, w, line, out, T)
         if not r:
             continue
-        if w == 1:  # most are
-            for i in range(r):
-                out[np.uint64(Y + i)] = F12[np.uint64(i)] * out[T] ** 2
+        # The parent gets L₂₁L₂₁′ less what the children left. `update` holds all of that but for
+        # the `last` rows of L₂₁′, which are multiplied on the way.
+        last = min(w, 4) if w <= NARROW else 0
+        if last:
+            for at in range(np.uint64(Y), np.uint64(Y + w * r)):
+                out[at] = 0.0
+            for j in range(w):
+                add_rows(out, Y + j * r, r, P, j * size + w, size, w - j, out, T + j * w + j, 1)
+            for at in range(np.uint64(r * r * (w > last or not leaf))):
+                update[at] = 0.0
+            for i in range(r * (w > last)):
+                add_rows(update, i * r + i, r - i, P, w + i, size, w - last, P, w + i, size)
         else:
-            product(LEFT, w, w, r, out, T, F12, 0, work, 0)
-            product(PLAIN, w, w, r, out, T, work, 0, out, Y)
-        product(LEFT, r, w, r, F12, 0, out, Y, update, 0)
+            for j in range(w):
+                for i in range(r):
+                    F12[np.uint64(j * r + i)] = P[np.uint64(j * size + w + i)]
+            product(LEFT, w, w, r, out, T, F12, 0, P, 0)
+            product(PLAIN, w, w, r, out, T, P, 0, out, Y)
+            product(LEFT, r, w, r, F12, 0, out, Y, update, 0)
         for i in range(r * (not leaf)):
             for j in range(i, r):
                 update[np.uint64(i * r + j)] -= stack[np.uint64(front + (w + i) * size + w + j)]
-        size = first[up + 1] - first[up] + row_start[up + 1] - row_start[up]
-        if front == f.stack[up]:
-            for i in range(size * size):
-                stack[np.uint64(front + i)] = 0.0
+        above = first[up + 1] - first[up] + row_start[up + 1] - row_start[up]
+        if front == offsets[up]:
+            for at in range(np.uint64(front), np.uint64(front + above * above)):
+                stack[at] = 0.0
+        tail = (w - last) * size + w if last else 0
+        z0, z1, z2, z3 = four_rows(tail, size, last)
         for i in range(r):
-            row = f.stack[up] + relative[np.uint64(start + i)] * size
-            for j in range(i, r):
-                target = np.uint64(row + relative[np.uint64(start + j)])
-                stack[target] -= update[np.uint64(i * r + j)]
-    return logdet
+            row = np.uint64(offsets[up] + relative[start + np.uint64(i)] * above)
+            w0, w1, w2, w3 = four_weights(P, tail + i, size, last)
+            for at in range(np.uint64(i), np.uint64(r)):
+                part = w0 * P[z0 + at] + w1 * P[z1 + at] + w2 * P[z2 + at] + w3 * P[z3 + at]
+                if w > last or not leaf:
+                    part += update[np.uint64(i * r) + at]
+                stack[row + np.uint64(relative[start + at])] -= part
+    return logdet + np.log(pivots)
 
 
 @kernel(fastmath=True)

@@ -11,66 +11,23 @@ E = T′Ḟ₁₁T and N = T′(Ḟ₁₂ − Ḟ₁₁Y′),
     tr(S Ċᵢ S Ċⱼ) = Σ over supernodes of ⟨Eᵢ, Eⱼ⟩ + 2⟨Nᵢ S₂₂, Nⱼ⟩
 
 so second derivatives of log|C| need one tangent pass for each parameter, not for each pair.
-Matrices here are rows in flat arrays, given as an array and an offset: most supernodes are so
-small that making a view would cost more than the arithmetic.
 """
 
 import numpy as np
 
+from remlbench.estimators.likelihood.sparse_solver.flat import (
+    LEFT,
+    NARROW,
+    PLAIN,
+    RIGHT,
+    add_rows,
+    four_rows,
+    invert_triangle,
+    product,
+)
 from remlbench.estimators.likelihood.sparse_solver.symbolic import Fronts
 from remlbench.model.jet import Array
 from remlbench.model.runtime.compiled import kernel
-
-WORTH_BLAS = 400
-PLAIN, LEFT, RIGHT = 0, 1, 2
-"""Which operand of `product` is transposed."""
-
-
-@kernel(fastmath=True)
-def _blas(
-    form: int, m: int, k: int, n: int, A: Array, a: int, B: Array, b: int, C: Array, c: int
-) -> None:
-    left, right, out = A[a : a + m * k], B[b : b + k * n], C[c : c + m * n].reshape(m, n)
-    if form == PLAIN:
-        np.dot(left.reshape(m, k), right.reshape(k, n), out)
-    elif form == LEFT:
-        np.dot(left.reshape(k, m).T, right.reshape(k, n), out)
-    else:
-        np.dot(left.reshape(m, k), right.reshape(n, k).T, out)
-
-
-@kernel(fastmath=True, inline="always")
-def product(
-    form: int, m: int, k: int, n: int, A: Array, a: int, B: Array, b: int, C: Array, c: int
-) -> None:
-    """C (m × n) = AB, A′B or AB′, summing over k."""
-    if m * k * n > WORTH_BLAS:
-        _blas(np.int64(form), m, k, n, A, np.int64(a), B, np.int64(b), C, np.int64(c))
-    else:
-        down, along = (1, m) if form == LEFT else (k, 1)
-        across, deep = (k, 1) if form == RIGHT else (1, n)
-        for i in range(m):
-            for j in range(n):
-                total = 0.0
-                for x in range(k):
-                    left = A[np.uint64(a + i * down + x * along)]
-                    total += left * B[np.uint64(b + j * across + x * deep)]
-                C[np.uint64(c + i * n + j)] = total
-
-
-@kernel(fastmath=True, inline="always")
-def invert_triangle(upper: Array, w: int, line: Array, out: Array, T: int) -> None:
-    """Into `out` from T on. Each row is made in `line`, so that the sums vectorise."""
-    for i in range(w - 1, -1, -1):
-        for j in range(w):
-            line[np.uint64(j)] = 0.0
-        for x in range(i + 1, w):
-            weight, first_known = upper[i * w + x], np.uint64(T + x * w)
-            for column in range(np.uint64(x), np.uint64(w)):
-                line[column] -= weight * out[first_known + column]
-        line[i], pivot = 1.0, 1 / upper[i * w + i]
-        for j in range(w):
-            out[np.uint64(T + i * w + j)] = line[np.uint64(j)] * pivot
 
 
 @kernel(fastmath=True)
@@ -103,7 +60,7 @@ def panels(f: Fronts, indptr: Array, indices: Array, values: Array) -> Array:
                     upper[j * w + row - first[s]] = values[at]
                 elif owner[row] == s:  # the rest are zeros that the factor happens to store
                     below[j * r + where[row]] = values[at]
-        invert_triangle(upper, w, line, out, T)
+        invert_triangle(upper, w, w, line, out, T)
         product(PLAIN, w, w, r, out, T, below, 0, out, T + w * w)
     return out
 
@@ -112,21 +69,18 @@ def panels(f: Fronts, indptr: Array, indices: Array, values: Array) -> Array:
 def forward(f: Fronts, factor: Array, right: Array, p: int) -> Array:
     """L⁻¹ times p vectors, which lie flat, equation by equation."""
     first, row_start, rows, panel = f.first, f.row_start, f.rows, f.panel
-    out, update = np.empty(len(right)), np.empty(f.widest_front * p)
+    out, update = np.zeros(len(right)), np.empty(f.widest_front * p)
     for s in range(len(panel) - 1):
         w, r = first[s + 1] - first[s], row_start[s + 1] - row_start[s]
-        if w == 1:  # most are, and one loop then serves
-            own = first[s] * p
-            for d in range(p):
-                update[d] = right[np.uint64(own + d)]
-                out[np.uint64(own + d)] = factor[np.uint64(panel[s])] * update[d]
+        if w <= NARROW:
+            own, Y = first[s] * p, panel[s] + w * w
+            for j in range(w):
+                add_rows(out, own + j * p, p, right, own, p, j + 1, factor, panel[s] + j, w)
+            for i in range(np.uint64(w * p)):
+                update[i] = -right[np.uint64(own) + i]
             for i in range(r):
-                row, weight = (
-                    rows[np.uint64(row_start[s] + i)] * p,
-                    factor[np.uint64(panel[s] + 1 + i)],
-                )
-                for d in range(p):
-                    right[np.uint64(row + d)] -= weight * update[d]
+                below = rows[np.uint64(row_start[s] + i)] * p
+                add_rows(right, below, p, update, 0, p, w, factor, Y + i, r)
             continue
         product(LEFT, w, w, p, factor, panel[s], right, first[s] * p, out, first[s] * p)
         product(LEFT, r, w, p, factor, panel[s] + w * w, right, first[s] * p, update, 0)
@@ -145,29 +99,28 @@ def invert(f: Fronts, factor: Array, tangents: Array, p: int) -> tuple[Array, Ar
     selected, traces, part = np.empty(len(place)), np.zeros(p * p), np.empty(p * p)
     widest = np.max(first[1:] - first[:-1])
     stack, S22 = np.empty(f.stack_size), np.empty(f.widest_front**2)
-    S12, S11 = np.empty(max(p, 1) * widest * f.widest_front), np.empty(2 * widest**2)
+    S12, S11 = np.empty((max(p, 1) * widest + 3) * f.widest_front), np.empty(2 * widest**2)
     for s in f.order:
         w, r = first[s + 1] - first[s], row_start[s + 1] - row_start[s]
         T, Y, size = panel[s], panel[s] + w * w, w + r
-        if r:
-            start, up = row_start[s], parent[s]
-            above = first[up + 1] - first[up] + row_start[up + 1] - row_start[up]
-            for i in range(r):
-                row = offsets[up] + relative[np.uint64(start + i)] * above
-                for j in range(r):
-                    S22[np.uint64(i * r + j)] = stack[
-                        np.uint64(row + relative[np.uint64(start + j)])
-                    ]
-        if w == 1 and is_leaf[s] and not p:  # most are, and they hand nothing down
-            corner = factor[T] ** 2
-            for i in range(r):
-                total = 0.0
-                for j in range(r):
-                    total += S22[np.uint64(i * r + j)] * factor[np.uint64(Y + j)]
-                S12[i], corner = total, corner + total * factor[np.uint64(Y + i)]
-            for at in range(indptr[first[s]], indptr[first[s] + 1]):
-                selected[at] = -S12[place[at] - 1] if place[at] else corner
-            continue
+        start, up = np.uint64(row_start[s]), parent[s] if r else s
+        above = first[up + 1] - first[up] + row_start[up + 1] - row_start[up]
+        is_narrow = w <= (NARROW if r <= NARROW else 4) and not p
+        for i in range(np.uint64(r * (not is_narrow))):
+            row, own = np.uint64(offsets[up] + relative[start + i] * above), i * np.uint64(r)
+            for x in range(np.uint64(r)):
+                S22[own + x] = stack[row + np.uint64(relative[start + x])]
+        for j in range(0, w * is_narrow, 4):  # the same, and four rows of −S₁₂ on the way
+            y0, y1, y2, y3 = four_rows(Y + j * r, r, w - j)
+            for i in range(np.uint64(r)):
+                row, own = np.uint64(offsets[up] + relative[start + i] * above), i * np.uint64(r)
+                t0 = t1 = t2 = t3 = 0.0
+                for x in range(np.uint64(r)):
+                    S22[own + x] = known = stack[row + np.uint64(relative[start + x])]
+                    t0, t1 = t0 + known * factor[y0 + x], t1 + known * factor[y1 + x]
+                    t2, t3 = t2 + known * factor[y2 + x], t3 + known * factor[y3 + x]
+                s0, s1, s2, s3 = four_rows(j * r, r, 4)
+                S12[s0 + i], S12[s1 + i], S12[s2 + i], S12[s3 + i] = t0, t1, t2, t3
         if p:
             E, N = p * T, p * Y
             product(RIGHT, p, w * w, p, tangents, E, tangents, E, part, 0)
@@ -177,16 +130,27 @@ def invert(f: Fronts, factor: Array, tangents: Array, p: int) -> tuple[Array, Ar
             product(RIGHT, p, w * r, p, S12, 0, tangents, N, part, 0)
             for i in range(p * p):
                 traces[i] += 2 * part[i]
-        product(PLAIN, w, r, r, factor, Y, S22, 0, S12, 0)  # the negative of S₁₂
-        product(RIGHT, w, w, w, factor, T, factor, T, S11, 0)
-        product(RIGHT, w, r, w, S12, 0, factor, Y, S11, w * w)
+        if not is_narrow:
+            product(PLAIN, w, r, r, factor, Y, S22, 0, S12, 0)  # the negative of S₁₂
+            product(RIGHT, w, w, w, factor, T, factor, T, S11, 0)
+            product(RIGHT, w, r, w, S12, 0, factor, Y, S11, w * w)
         for j in range(w):
             for i in range(j + 1):
-                S11[j * w + i] = S11[i * w + j] = S11[i * w + j] + S11[(w + i) * w + j]
+                total = 0.0
+                if is_narrow:
+                    for k in range(j, w):
+                        total += factor[np.uint64(T + i * w + k)] * factor[np.uint64(T + j * w + k)]
+                    for k in range(r):
+                        total += S12[np.uint64(i * r + k)] * factor[np.uint64(Y + j * r + k)]
+                else:
+                    total = S11[np.uint64(i * w + j)] + S11[np.uint64((w + i) * w + j)]
+                S11[np.uint64(j * w + i)] = S11[np.uint64(i * w + j)] = total
         for j in range(w):
-            for at in range(indptr[first[s] + j], indptr[first[s] + j + 1]):
-                i = place[at]
-                selected[at] = S11[j * w + i] if i < w else -S12[j * r + i - w]
+            for at in range(np.uint64(indptr[first[s] + j]), np.uint64(indptr[first[s] + j + 1])):
+                k = place[at]
+                selected[at] = (
+                    S11[np.uint64(j * w + k)] if k < w else -S12[np.uint64(j * r + k - w)]
+                )
         if not is_leaf[s]:
             front = offsets[s]
             for j in range(w):

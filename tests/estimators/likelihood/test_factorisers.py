@@ -148,3 +148,26 @@ def test_our_own_factorisation_solves_and_inverts_as_the_dense_one_does(size):
     for b in (right, right[:, :1], right[:, 0], right[:, :0]):
         np.testing.assert_allclose(system.solve(b), np.linalg.solve(full, b), atol=1e-12)
     np.testing.assert_allclose(system.selected_inverse(), np.linalg.inv(full)[stored], atol=1e-12)
+
+
+@pytest.mark.parametrize("traits", [1, 2, 3, 4, 5, 7, 9, 13])
+def test_supernodes_of_every_width_give_what_the_dense_inverse_does(traits):
+    rng, animals = np.random.default_rng(traits), 400 // traits
+    links = np.eye(animals)
+    for parents in (rng.random((2, animals)) * np.arange(animals)).astype(int):
+        links[np.arange(animals), parents] = 1
+    pattern = np.kron(links + links.T, np.ones((traits, traits))) > 0
+    full = pattern * rng.normal(size=pattern.shape)
+    full = full + full.T
+    full += (0.5 - np.linalg.eigvalsh(full)[0]) * np.eye(len(full))
+    system = SparseSystem(sparse.csc_matrix(full))
+    assert system.factoriser is None
+    full = full[np.ix_(system.order, system.order)]
+    stored = system.indices, np.repeat(np.arange(len(full)), np.diff(system.indptr))
+    for scale in (1e-140, 1e140, 1.0):
+        wanted = np.linalg.slogdet(full)[1] + len(full) * np.log(scale)
+        assert system.factorise(scale * full[stored]) == pytest.approx(wanted, rel=1e-12)
+    inverse, right = np.linalg.inv(full), rng.normal(size=(len(full), 6))
+    np.testing.assert_allclose(system.selected_inverse(), inverse[stored], atol=1e-12)
+    np.testing.assert_allclose(system.solve(right), inverse @ right, atol=1e-12)
+    np.testing.assert_allclose(system.quadratic(right.copy()), right.T @ inverse @ right, 1e-10)
