@@ -52,7 +52,7 @@ def _build(design: Design, name: str) -> Engine:
         from remlbench.estimators.likelihood.dense import DenseEngine
 
         return DenseEngine(design)
-    # Numba is slow to import, and a balanced design without a pedigree never needs it.
+    # Numba is slow to import, and some fits never need it.
     from remlbench.estimators.likelihood.sparse import SparseEngine
 
     return SparseEngine(design, absorb=name == "sparse")

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import special
-from scipy.interpolate import PchipInterpolator
 
 from remlbench.model.errors import InputError
 from remlbench.reports.named_fits import Fit, named
@@ -35,6 +34,8 @@ def plot_fit_profiles(fit: Fit, *, parameters: str | Sequence[str] | None = None
     Returns:
         A matplotlib `Figure`.
     """
+    from scipy.interpolate import PchipInterpolator  # it would slow the start of every study
+
     fit, *others = named(fit).values()
     if others:
         raise InputError("Profiles are drawn for one fit at a time.")
