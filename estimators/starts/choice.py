@@ -45,6 +45,10 @@ def starting_state(moments: Moments, start: Start, seed: Any) -> State:
     return with_held(design, state)
 
 
+def replaced(state: State, changes: dict[int, Array]) -> State:
+    return [changes.get(b, value) for b, value in enumerate(state)]
+
+
 def with_held(design: Design, state: State) -> State:
     return [
         _with_held(block, value) if isinstance(block, MatrixBlock) and block.partly_held else value

@@ -175,7 +175,7 @@ class Structured(Correlation):
 class HigherStructured(Structured):
     """Order two and above: the band is given, and ante-dependence fills in the rest."""
 
-    discrete = True
+    discrete = has_lobes = True
 
     def __init__(self, axis: Axis) -> None:
         super().__init__(axis)

@@ -22,6 +22,8 @@ ROUNDED = 1e-5
 """The same, once rounding error in log L hides any further gain."""
 SAME = 0.02
 """The squared distance, in standard errors, within which a step has come to a known maximum."""
+UNDETERMINED = 1.5
+"""A standard error, in working units, that leaves open the whole range of a parameter."""
 MOST_ITERATIONS = 150
 RISING = "log L was still rising"
 
@@ -96,6 +98,10 @@ class Ascent:
         assert self.model
         values, vectors = np.linalg.eigh(self.model.H)
         return (vectors / np.maximum(values, 1e-8)) @ vectors.T
+
+    def is_undetermined(self, coordinates: slice | Array) -> bool:
+        """Whether the data leave open the whole range of any of these parameters of functions."""
+        return not self.model or self.sampling.diagonal()[coordinates].max() > UNDETERMINED**2
 
     def _try(self, x: Array) -> Point | None:
         return self.search.evaluate(self.space.state(x))

@@ -9,14 +9,14 @@ from remlbench.estimators.likelihood.engine import RESIDUAL_FLOOR
 from remlbench.estimators.likelihood.surface import Likelihood
 from remlbench.estimators.methods.auto.ascent import MOST_ITERATIONS, SAME, Ascent
 from remlbench.estimators.methods.auto.balanced import canonical_start
-from remlbench.estimators.methods.auto.restarts import (
-    other_components,
+from remlbench.estimators.methods.auto.restarts.components import other_components
+from remlbench.estimators.methods.auto.restarts.functions import (
     other_ends,
     other_ranges,
     other_shares,
 )
+from remlbench.estimators.methods.auto.restarts.scatter import is_in_doubt, scattered
 from remlbench.estimators.methods.auto.rotated.fit import compiled_fit
-from remlbench.estimators.methods.auto.scatter import is_in_doubt, scattered
 from remlbench.estimators.protocol import Answer, PointAnswer, Problem
 from remlbench.estimators.search.bookkeeping import Search, Stop
 from remlbench.estimators.search.held.maximum import maximise_held
@@ -130,7 +130,8 @@ def maximise(search: Search) -> None:
         for others in (other_ranges, other_components, other_ends, other_shares):
             for start in others(search, peaks.best):
                 peaks.climb(start)
-        if peaks.space.functions.any():
+        has_factors = any(term.spec.structure == "factor" for term in search.design.terms.values())
+        if has_factors or peaks.space.functions.any():
             peaks.scatter()
     if search.design.model.hold:
         maximise_held(search, peaks.best.point)

@@ -12,8 +12,10 @@ from random_models import random_problem
 import remlbench
 from remlbench.estimators.methods.auto import estimator
 from remlbench.estimators.methods.auto.estimator import Peaks, search_of
+from remlbench.estimators.methods.auto.restarts import components, functions, scatter
 from remlbench.estimators.search.bookkeeping import Stop
 from remlbench.estimators.starts.choice import starting_state
+from remlbench.model.structures.antedependence import HigherStructured
 
 
 def small_model(seed):
@@ -44,6 +46,36 @@ def test_it_finds_the_higher_peak_and_says_that_there_are_several(seed, monkeypa
     assert refit(problem).estimates == fit.estimates
     monkeypatch.setattr(Peaks, "scatter", lambda self: None)
     assert refit(problem).loglik < fit.loglik - 1e-3
+
+
+@pytest.mark.parametrize(
+    ("seed", "owner", "name", "disabled"),
+    [
+        pytest.param(41714, components, "_released", lambda *_: (), id="a factor as one trait"),
+        pytest.param(40893, functions, "_scanned", lambda *_: (), id="vanished correlations"),
+        pytest.param(40957, scatter, "LOBED", 0.0, id="the wrong lobe"),
+        pytest.param(
+            *(40265, HigherStructured, "has_lobes", False), id="sad", marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_each_kind_of_start_finds_a_peak_that_the_others_miss(
+    seed, owner, name, disabled, monkeypatch
+):
+    problem = small_model(seed)
+    found = refit(problem).loglik
+    assert found > random_climbs(problem, 6).max() - 1e-4
+    monkeypatch.setattr(owner, name, disabled)
+    assert refit(problem).loglik < found - 0.01
+
+
+def test_two_peaks_of_a_factor_model_lead_to_random_starts_that_find_a_third(monkeypatch):
+    problem = small_model(42053)
+    monkeypatch.setattr(components, "_released", lambda *_: ())
+    found = refit(problem).loglik
+    assert found > random_climbs(problem, 6).max() - 1e-4
+    monkeypatch.setattr(Peaks, "scatter", lambda self: None)
+    assert refit(problem).loglik < found - 0.01
 
 
 def test_it_finds_the_peak_at_which_a_regression_has_all_the_variance_of_one_week(shared):
@@ -80,7 +112,7 @@ def test_a_well_determined_model_has_no_random_start(monkeypatch):
 @pytest.mark.long
 def test_twenty_random_starts_beat_auto_at_most_once_in_400_models():
     gaps, statuses = [], []
-    for seed in range(20_000, 20_800):
+    for seed in range(50_000, 52_400):
         problem = small_model(seed)
         fit = refit(problem)
         gaps.append(random_climbs(problem).max() - fit.loglik)

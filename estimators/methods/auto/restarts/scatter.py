@@ -1,34 +1,33 @@
-"""Random starts, for a fit with variance or correlation functions whose peak is in doubt."""
+"""Random starts, for a fit with functions or factors whose peak may not be the highest."""
 
 from collections.abc import Callable, Iterator
-from itertools import count
+from itertools import count, repeat
 
 import numpy as np
 
 from remlbench.estimators.methods.auto.ascent import Ascent
-from remlbench.estimators.methods.auto.draws import drawn, steepest
-from remlbench.estimators.methods.auto.restarts import FLAT
+from remlbench.estimators.methods.auto.restarts.draws import drawn, steepest
 from remlbench.estimators.search.bookkeeping import Search
 from remlbench.estimators.starts.choice import starting_state
 from remlbench.model.structures.parameters import MatrixBlock, State
 
 FAINT = 2.0
 """A variance that is fewer standard errors from zero leaves its functions to be set by noise."""
-UNDETERMINED = 1.5
-"""A standard error, in working units, that leaves open the whole range of a parameter."""
+LOBED = 12.0
+"""The information below which a correlation that can rise again may be on the wrong lobe."""
 
 
 def is_in_doubt(best: Ascent) -> bool:
     """Whether the data say so little about some function that a peak need not be the only one."""
     model, space = best.model, best.space
-    if model is None or best.failure:
+    if not space.functions.any():
+        return False
+    if model is None or best.failure or best.is_undetermined(space.functions):
         return True
     sampling = best.sampling
-    if sampling.diagonal()[space.functions].max() > UNDETERMINED**2:
-        return True
     for name in _with_functions(best):
         process = space.design.terms[name].structure.process
-        if process and process.function.has_lobes and np.linalg.eigvalsh(model.H)[0] < FLAT:
+        if process and process.function.has_lobes and np.linalg.eigvalsh(model.H)[0] < LOBED:
             return True
         b = space.design.slices[name].start
         own, slopes = space.slices[b], space.tangents[b].diagonal(axis1=1, axis2=2)
@@ -42,11 +41,11 @@ def scattered(search: Search, best: Callable[[], Ascent]) -> Iterator[State]:
     """An endless series that is the same for every fit, so that `auto` needs no seed.
 
     A third draw all the functions anew, and a third the matrices as well. The others keep the
-    best peak but for one term's functions.
+    best peak but for one term's functions. Without functions, all draw the matrices.
     """
     design, moments, rng = search.design, search.problem.moments, np.random.default_rng(0)
     names = _with_functions(best())
-    for turn in count():
+    for turn in count() if names else repeat(2):
         if turn % 3 == 1:
             point = best().point
             functions = steepest(search, point, names[turn // 3 % len(names)], 8, rng)[1]

@@ -1,0 +1,1 @@
+"""Other starts, for the models whose likelihood may have several peaks."""
