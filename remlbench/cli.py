@@ -1,5 +1,7 @@
 """The command line. Nothing numerical is imported here, so that `--help` answers at once."""
 
+import atexit
+import gc
 import io
 import sys
 import warnings
@@ -73,6 +75,8 @@ def _refuse(message: str) -> int:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
+    if arguments is None:
+        atexit.register(gc.freeze)  # or Python would spend up to a second on garbage as it ends
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A terminal that lacks θ or Δ must not cost the user a finished fit.
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from remlbench.model.runtime.collector import importing
+
 INTERRUPTED = 130
 
 
@@ -45,11 +47,12 @@ def command(
 
     Writes results.nc, summary.csv and report.html. A study that names a plug-in runs its code.
     """
-    from remlbench.api import run
-    from remlbench.commands.run_text import describe_forecast, describe_results
-    from remlbench.studies.plan.study import load_study
-    from remlbench.studies.run.forecast import forecast
-    from remlbench.studies.run.runner import check_workers, cores
+    with importing():
+        from remlbench.api import run
+        from remlbench.commands.run_text import describe_forecast, describe_results
+        from remlbench.studies.plan.study import load_study
+        from remlbench.studies.run.forecast import forecast
+        from remlbench.studies.run.runner import check_workers, cores
 
     check_workers(workers, scheduler)
     loaded = load_study(study, replicates=replicates, full=full)

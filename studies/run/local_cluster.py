@@ -37,6 +37,13 @@ SETTINGS = {
 }
 # Ctrl-C reaches the whole process group; the driver alone should act on it.
 IGNORE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
+IMPORTS = """
+from remlbench.model.runtime.collector import importing
+
+with importing():
+    import remlbench.estimators.methods.auto.estimator
+    import remlbench.studies.run.worker
+"""
 
 
 @contextlib.contextmanager
@@ -64,7 +71,7 @@ def local_cluster(workers: int) -> Iterator[Client]:
                 scheduler_kwargs={"dashboard": find_spec("bokeh") is not None},
                 memory_limit=0,  # Dask would pause a worker for memory that it can never free
                 local_directory=scratch,
-                preload=[IGNORE_INTERRUPTS],
+                preload=[IGNORE_INTERRUPTS, IMPORTS],
                 silence_logs=logging.CRITICAL,
             )
             stack.enter_context(cluster)

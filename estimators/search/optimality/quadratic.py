@@ -16,25 +16,37 @@ def minimise(H: Array, g: Array, rows: Array, slack: Array) -> Array:
 
     It is NaN unless H is positive definite, within rounding.
     """
-    scale, n = 1 / np.sqrt(H.diagonal()), len(g)
-    H, rows = np.multiply(H * scale, scale[:, None], order="C"), np.multiply(rows, scale, order="C")
-    vectors, active = np.zeros((3, n)), np.empty(n, dtype=np.int64)
-    if not _minimise(H, g * scale, rows, slack.copy(), active, vectors, np.empty((3, n, n))):
-        return np.full(n, np.nan)
-    return vectors[0] * scale
+    vectors, active = np.zeros((5, len(g))), np.empty(len(g), dtype=np.int64)
+    H, rows, vectors[1] = H.copy(), rows.copy(), g
+    _minimise(H, rows, slack.copy(), active, vectors, np.empty((3, *H.shape)))
+    return vectors[0]
+
+
+@kernel(error_model="numpy")
+def _scale(H: Array, g: Array, rows: Array, slack: Array, scale: Array) -> None:
+    """In place, so that H has a unit diagonal and each row a unit length."""
+    for i in range(len(g)):
+        scale[i] = 1 / np.sqrt(H[i, i])
+        g[i] *= scale[i]
+        for j in range(i + 1):
+            H[i, j] = H[j, i] = H[i, j] * scale[i] * scale[j]
+    for r in range(len(rows)):
+        for i in range(len(g)):
+            rows[r, i] *= scale[i]
+        norm = max(np.sqrt(dot(rows[r], rows[r])), 1e-300)
+        slack[r] /= norm
+        for i in range(len(g)):
+            rows[r, i] /= norm
 
 
 @kernel(error_model="numpy")
 def _minimise(
-    H: Array, g: Array, rows: Array, slack: Array, active: Array, vectors: Array, squares: Array
-) -> bool:
-    """d is the first of the `vectors`. As it moves, g and `slack` are kept up to date."""
-    n, d, step, spare, T, M = len(g), vectors[0], vectors[1], vectors[2], squares[0], squares[1]
-    for r in range(len(rows)):
-        norm = max(np.sqrt(dot(rows[r], rows[r])), 1e-300)
-        slack[r] /= norm
-        for i in range(n):
-            rows[r, i] /= norm
+    H: Array, rows: Array, slack: Array, active: Array, vectors: Array, squares: Array
+) -> None:
+    """The first two `vectors` are d and g. As d moves, g and `slack` are kept up to date."""
+    d, g, scale, step, spare = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
+    n, T, M = len(g), squares[0], squares[1]
+    _scale(H, g, rows, slack, scale)
     count, is_current = np.int64(0), False
     for _ in range(50 + 10 * n + len(rows)):
         if not is_current:
@@ -44,10 +56,12 @@ def _minimise(
             for k in range(count):
                 _reflect(T, M, rows[active[k]], k, spare, step)
         if not _newton(T, M, g, count, squares[2], spare, step):
-            return False
+            for i in range(n):
+                d[i] = np.nan
+            return
         reach, blocking = _reach(rows, slack, active[:count], step)
         for i in range(n):
-            d[i] += reach * step[i]
+            d[i] += reach * step[i] * scale[i]
             g[i] += reach * dot(H[i], step)
         for r in range(len(rows)):
             slack[r] = max(slack[r], 0.0) + reach * dot(rows[r], step)
@@ -60,7 +74,6 @@ def _minimise(
         if weakest < 0:
             break
         active[weakest], count = active[count - 1], count - 1
-    return True
 
 
 @kernel(error_model="numpy")

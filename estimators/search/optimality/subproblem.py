@@ -95,10 +95,12 @@ def _directions(
     """Newton's, with curvatures made positive, and both ways along the most negative one."""
     size = np.abs(hessian.diagonal())
     size[:curved] += 1e-9 * size[:curved].max() + 1e-300
+    shifted = hessian.copy()
+    shifted.flat[:: len(size) + 1] -= 1e-12 * size
+    if cholesky(shifted, 0.0):  # it is nearly always positive definite
+        return [quadratic.minimise(hessian, slope, rows, slack)]
     scale = 1 / np.sqrt(size)
     scaled = hessian * scale * scale[:, None]
-    if cholesky(scaled - 1e-12 * np.eye(len(scale)), 0.0):
-        return [scale * quadratic.minimise(scaled, slope * scale, rows * scale, slack)]
     values, vectors = np.linalg.eigh(scaled)
     positive = (vectors * np.maximum(np.abs(values), 1e-13)) @ vectors.T
     found = [scale * quadratic.minimise(positive, slope * scale, rows * scale, slack)]
