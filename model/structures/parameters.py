@@ -89,11 +89,11 @@ Block = MatrixBlock | VectorBlock
 
 def is_semidefinite(matrix: Array, tolerance: float = 1e-9) -> bool:
     """Whether no eigenvalue is negative, judged on the scale of correlations."""
+    if len(matrix) == 1:
+        return bool(0 <= matrix[0, 0] < np.inf)
     variances = matrix.diagonal()
     if not np.isfinite(matrix).all() or variances.min() < 0 or matrix[variances == 0].any():
         return False
-    if len(matrix) == 1:
-        return True
     sd = np.sqrt(np.where(variances > 0, variances, 1.0))
     return bool(np.linalg.eigvalsh(matrix / sd / sd[:, None])[0] >= -tolerance)
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from remlbench.estimators.inference.standard_errors import symmetric_basis
 from remlbench.model.design import Design
@@ -39,8 +40,11 @@ class Cone:
 
     def spectrum(self, x: Array) -> tuple[Array, Array]:
         """Descending eigenvalues above the floor, and their vectors."""
-        values, vectors = np.linalg.eigh(self.matrix(-x))
-        return -values - self.floor, vectors
+        # NumPy's call of the same routine takes twice as long.
+        values, vectors, failed = lapack.dsyevd(self.matrix(-x), lower=True)
+        if failed:
+            raise np.linalg.LinAlgError("the eigenvalues did not converge")
+        return -values - self.floor, np.ascontiguousarray(vectors)
 
     def project(self, x: Array) -> bool:
         """Move x to the nearest point of the cone; true if it was inside already."""
