@@ -109,6 +109,8 @@ class ReplicateFitter:
             own = fit.estimates, fit.se, fit.mc_error
             fit.estimates, fit.se, fit.mc_error = map(relabeller.to_study, own)
         record = FitRecord.of(fit, estimator.model.genetic, traced)
+        if not (lost or extras):
+            return record
         return record._replace(unidentified=lost, extras=extras | record.extras)
 
     def _bare_outcome(

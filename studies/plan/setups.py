@@ -82,9 +82,15 @@ class Setup:
         content = [self.description["design"], self.description["truth"]]
         return self.seed, int(digest(content, sort=True), 16)
 
+    @cached_property
+    def _words(self) -> np.ndarray:
+        """The entropy in words of 32 bits, as NumPy would otherwise split it for each replicate."""
+        places = [(n, at) for n in self._entropy for at in range(0, max(n.bit_length(), 1), 32)]
+        return np.array([n >> at & 0xFFFFFFFF for n, at in places], np.uint32)
+
     def stream(self, replicate: int) -> np.random.Generator:
         """The random numbers of one replicate."""
-        sequence = np.random.SeedSequence(self._entropy, spawn_key=(1, replicate))
+        sequence = np.random.SeedSequence(self._words, spawn_key=(1, replicate))
         return np.random.Generator(np.random.PCG64(sequence))
 
     def estimator_seed(self, replicate: int) -> int:

@@ -74,22 +74,22 @@ class TaskRunner:
             if estimator.label and not task.isolated and name in self._cold:
                 fitter.warm_up(estimator, task.start)
                 self._cold.remove(name)
-        rows: list[list[FitRecord]] = []
+        records: list[FitRecord] = []  # a list for each replicate would keep the collector busy
         began = time.perf_counter()
         for number in range(task.start, task.stop):
             try:
                 with faults.recognised():
-                    rows.append(self._replicate(fitter, estimators, number, task.isolated))
+                    records += self._replicate(fitter, estimators, number, task.isolated)
             except faults.MachineFault:
-                if not rows:
+                if not records:
                     raise
                 self._fitter.cache_clear()
                 break  # what is finished is kept, and the rest comes back as a new task
             if time.perf_counter() - began > PATIENCE:
                 break
-        columns = [Columns.of(list(outcomes)) for outcomes in zip(*rows, strict=True)]
-        fits = dict(zip(task.estimators, columns, strict=True))
-        chunk = Chunk(task.setup, task.start, task.start + len(rows), fits)
+        count = len(estimators)
+        fits = {key: Columns.of(records[e::count]) for e, key in enumerate(task.estimators)}
+        chunk = Chunk(task.setup, task.start, task.start + len(records) // count, fits)
         return Done(chunk, time.perf_counter() - began)
 
     def close(self) -> None:
